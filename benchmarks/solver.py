@@ -10,7 +10,8 @@ import argparse
 import time
 import tracemalloc
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import chain, product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,6 +31,7 @@ Row = dict[str, Any]
 
 PATIENTS = 4096
 SIZES = (200, 1_000, 50_000)
+SHARE = 0.4  # of the universal level: tighter, and so slower, than a fit's default
 
 GAUSSIAN, MIXED = "Gaussian", "one-hot blocks and near copies"
 RARE, VERY_RARE = "counts, prevalence 2% to 30%", "counts, prevalence 0.5% to 30%"
@@ -41,15 +43,14 @@ class Problem:
     n: int
     gram: Array
     loadings: Array
-    share: float = 0.4  # of the universal level: tighter, and so slower, than a fit's default
 
     @property
     def lam(self) -> float:
-        return float(self.share * np.sqrt(2 * np.log(len(self.gram)) / self.n))
+        return float(SHARE * np.sqrt(2 * np.log(len(self.gram)) / self.n))
 
     @property
     def label(self) -> Row:
-        return {"design": self.design, "p": len(self.gram), "n": self.n, "k": self.share}
+        return {"design": self.design, "p": len(self.gram), "n": self.n}
 
 
 def draw(design: str, n: int, p: int, rng: np.random.Generator) -> Array:
@@ -76,9 +77,9 @@ def standardise(design: str, arm: Array, patients: Array) -> Problem:
     return Problem(design, len(arm), rows.T @ rows / len(arm), (patients - centre) / scale)
 
 
-def simulate(design: str, n: int, p: int, patients: int = PATIENTS) -> Problem:
+def simulate(design: str, n: int, p: int) -> Problem:
     rng = np.random.default_rng([n, p])
-    return standardise(design, draw(design, n, p, rng), draw(design, patients, p, rng))
+    return standardise(design, draw(design, n, p, rng), draw(design, PATIENTS, p, rng))
 
 
 def timed(task: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
@@ -202,20 +203,18 @@ def run(breast: Path | None = None) -> dict[str, Any]:
     with threadpool_limits(1):
         designs = (GAUSSIAN, RARE, VERY_RARE, MIXED)
         small = {(design, n): simulate(design, n, 500) for design in designs for n in SIZES}
-        for tol in (1e-3, 1e-6):  # compile
-            project(small[GAUSSIAN, 50_000].gram, small[GAUSSIAN, 50_000].loadings, 0.01, tol=tol)
+        for problem, tol in product([small[GAUSSIAN, 50_000], small[RARE, 200]], (1e-3, 1e-6)):
+            project(problem.gram, problem.loadings, problem.lam, tol=tol)  # compile
         plain = [small[design, n] for design in (GAUSSIAN, RARE) for n in SIZES]
-        large = [simulate(design, n, 2000, 1024) for design in (GAUSSIAN, RARE) for n in SIZES]
-        edge = [small[RARE, 200], small[VERY_RARE, 200], large[3], large[4]]
-        looser = [replace(problem, share=0.5) for problem in edge]
+        large = (simulate(design, n, 2000) for design in designs for n in SIZES)
         return {
-            "throughput": [throughput(problem) for problem in [*small.values(), *large, *looser]],
+            "throughput": [throughput(problem) for problem in chain(small.values(), large)],
             "breast": [throughput(arm) for arm in breast_arms(breast)] if breast else [],
             "latency": [latency(problem) for problem in plain],
             "least_squares": [least_squares(small[design, 50_000]) for design in (RARE, MIXED)],
             "hard_row": [hard_row(small[MIXED, n]) for n in SIZES],
             "peers": [row for problem in (plain[1], plain[4]) for row in peers(problem)],
-            "memory": [memory(large[2])],
+            "memory": [memory(simulate(GAUSSIAN, 50_000, 2000))],
         }
 
 

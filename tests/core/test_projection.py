@@ -12,8 +12,8 @@ from scipy.optimize import linprog
 
 from hits_spark.core.projection import Projector, active_set, admm, ladder, project, project_bounded
 from hits_spark.core.projection.coordinates import Coordinates
+from hits_spark.core.projection.edge import INFLATION, MARGIN, least_lam
 from hits_spark.core.projection.gram import Gram
-from hits_spark.core.projection.projector import MARGIN
 from hits_spark.core.projection.results import SOLVED, Attempt
 from hits_spark.errors import HITSError
 
@@ -177,6 +177,43 @@ def test_a_wrong_guess_changes_no_result(problem, lam, seed):
     np.testing.assert_array_equal(warm.outcome, cold.outcome)
     for i in np.flatnonzero(cold.outcome == SOLVED):
         assert error(rows, warm.directions[i], cold.directions[i]) < 1e-6
+
+
+@given(problems, st.floats(0.02, 0.5))
+def test_single_precision_changes_no_outcome(problem, lam):
+    rows, gram, loadings = problem
+    x = unit(loadings[loadings.any(axis=1)])
+    single, double = (
+        active_set.solve(Gram(gram), x, np.full(len(x), lam), True, dtype=dtype)
+        for dtype in (np.float32, np.float64)
+    )
+    np.testing.assert_array_equal(single.outcome, double.outcome)
+    for i in np.flatnonzero(double.outcome == SOLVED):
+        assert error(rows, single.directions[i], double.directions[i]) < 2.5e-4
+
+
+@given(problems, st.integers(0, 100))
+def test_the_bound_on_lam_is_never_above_the_edge(problem, seed):
+    _, gram, loadings = problem
+    x = unit(loadings[loadings.any(axis=1)])
+    anywhere, in_range = np.random.default_rng(seed).standard_normal(x.shape), x @ gram
+    edges = np.array([smallest_lam(gram, row) for row in x])
+    for directions in (x, anywhere, in_range):
+        assert (least_lam(Gram(gram), x, directions, np.ones(len(x))) <= edges + 1e-5).all()
+
+
+def test_the_shortcuts_refuse_just_the_rows_that_the_rule_does():
+    rows, gram, loadings = draw("counts", 70, 210, 40)
+    lam, x = 0.14, unit(loadings)
+    result = project(gram, x, lam)
+    assert 5 < (result.status == "ok").sum() < 35
+    for row, found, status in zip(x, result.directions, result.status, strict=True):
+        edge = smallest_lam(gram, row)
+        exact = primal(rows, row, lam) if edge < lam else None
+        ceiling = INFLATION * row**2 @ Gram(gram).scale ** -2.0
+        refused = exact is None or (edge > lam / MARGIN and exact @ gram @ exact > ceiling)
+        assert status == ("relaxed" if refused else "ok")
+        assert refused or error(rows, found, exact) < 1e-3
 
 
 def test_the_second_constraint_keeps_a_dense_loading_from_the_zero_direction():

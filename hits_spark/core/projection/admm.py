@@ -21,7 +21,6 @@ from hits_spark.core.jit import kernel, subroutine
 from hits_spark.core.projection import costs
 from hits_spark.core.projection.coordinates import Coordinates
 from hits_spark.core.projection.feasible_set import Box, nearest
-from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import SOLVED, Attempt
 
 _RELAXATION = 1.7
@@ -54,12 +53,6 @@ class _Rule(NamedTuple):
     patience: Array  # by number of active constraints, the iterations that an exact finish costs
 
 
-def precision(gram: Gram, lam: Array, tol: float) -> type:
-    """float32 halves the cost of a product, where its rounding is far below what is asked."""
-    tightest = lam.min() * gram.scale.min() / gram.scale.max()
-    return np.float32 if min(tol, tightest) >= 1e-4 else np.float64
-
-
 def solve(
     coordinates: Coordinates, loadings: Array, lam: Array, tol: float, second_constraint: bool
 ) -> Attempt:
@@ -68,11 +61,11 @@ def solve(
     A row that would be cheaper to finish exactly, as every infeasible row is, is left unfinished.
     """
     m, p = loadings.shape
-    dtype, rho = precision(coordinates.gram, lam, tol), _penalty(coordinates, lam)
+    dtype, rho = coordinates.gram.precision(lam, tol), _penalty(coordinates, lam)
     inverse = coordinates.inverse(rho, dtype)
     # Curvature far below tol^2 cannot move u by tol, in the norm of S.
     curvature = max(coordinates.pivots.min() / 2, min(100 * tol**2, 1e-4))
-    patience = 0.4 * costs.active_set(p, np.arange(p + 1)) / p**2
+    patience = costs.FINISH * costs.active_set(p, np.arange(p + 1)) / p**2
     box = Box((1 / coordinates.gram.scale).astype(dtype), coordinates.pairs, coordinates.widths)
     leeway = box.bounds.copy()
     leeway[box.pairs] = box.bounds[box.pairs].min(axis=1, keepdims=True) / np.sqrt(2)

@@ -12,8 +12,8 @@ import numpy as np
 
 from hits_spark.core.arrays import Array
 from hits_spark.core.projection import active_set, checks, direct, ladder
+from hits_spark.core.projection.edge import solve_rung
 from hits_spark.core.projection.gram import Gram
-from hits_spark.core.projection.projector import solve_rung
 from hits_spark.core.projection.results import INFEASIBLE, SOLVED, Attempt, Projection
 from hits_spark.core.projection.schedule import Scheduler
 

@@ -5,10 +5,12 @@ They decide which solver runs, and so affect the time taken but not the result.
 
 from hits_spark.core.arrays import Array
 
+FINISH = 0.5  # of a cold start's cost, for the active-set method to finish what ADMM began
+
 
 def active_set(p: int, support: Array) -> Array:
     """One row from a cold start, if its solution has `support` active constraints."""
-    return 2.0 * p**2 + support * (100.0 * p + support * (500.0 + 4.0 * support))
+    return 1.0 * p**2 + support * (50.0 * p + support * (150.0 + 1.5 * support))
 
 
 def admm(p: int, m: int) -> float:

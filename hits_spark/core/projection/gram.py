@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
@@ -50,6 +50,20 @@ class Gram:
         # A constant column borrows a scale, against which its own variance counts as zero.
         self.scale = np.sqrt(np.where(self.constant, largest or 1.0, variance))
 
+    def precision(self, lam: Array, tol: float) -> type:
+        """float32 halves the cost of a solve, where its rounding is far below what is asked."""
+        smallest, largest = self.scale.min(), self.scale.max()
+        in_range = smallest > 1e-6 and largest < 1e6
+        fine = min(tol, lam.min() * smallest / largest) >= 1e-4
+        return np.float32 if in_range and fine else np.float64
+
+    def in_precision(self, dtype: type) -> Array:
+        return self.matrix if dtype is np.float64 else self._single
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.matrix.astype(np.float32)
+
     def standardised(self) -> Array:
         """A new copy with a unit diagonal, in the memory order that LAPACK can overwrite."""
         matrix = self.matrix / self.scale
@@ -66,3 +80,13 @@ class Gram:
             raise not_a_gram()
         combination = solve_triangular(factor, rest, check_finite=False) if rest.size else rest
         return Basis(kept, dropped, factor, combination.copy())
+
+    @cached_property
+    def range(self) -> Array:
+        """(p, r): an orthonormal basis of the range of G."""
+        basis = self.basis
+        spanning = np.zeros((len(self.scale), len(basis.kept)), order="F")
+        spanning[basis.kept, np.arange(len(basis.kept))] = 1.0
+        spanning[basis.dropped] = basis.combination.T
+        spanning *= self.scale[:, None]
+        return qr(spanning, mode="economic", overwrite_a=True, check_finite=False)[0]

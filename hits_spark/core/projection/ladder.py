@@ -10,7 +10,7 @@ from hits_spark.core.projection.results import SOLVED, UNFINISHED, Attempt, Proj
 STEP = 1.25  # the ratio of one rung to the one below
 LOWEST_RUNG = 1e-3  # a smaller lam, or zero, is raised to this first
 
-_BATCH_CELLS = 2**17  # loadings are solved this many numbers at a time, to bound the memory,
+_BATCH_CELLS = 2**19  # loadings are solved this many numbers at a time, to bound the memory,
 _BATCH_ROWS = 256  # but matrix products need this many rows to reach their speed
 
 # (unit loadings, one lam for each, the signs left by the rung below) -> what is accepted

@@ -2,17 +2,12 @@
 
 from functools import partial
 
-import numpy as np
-
 from hits_spark.core.arrays import Array
-from hits_spark.core.projection import checks, direct, ladder
+from hits_spark.core.projection import checks, ladder
+from hits_spark.core.projection.edge import solve_rung
 from hits_spark.core.projection.gram import Gram
-from hits_spark.core.projection.results import INFEASIBLE, SOLVED, Attempt, Projection
+from hits_spark.core.projection.results import Projection
 from hits_spark.core.projection.schedule import Scheduler
-
-# A row is too near the edge of feasibility when both of these hold:
-INFLATION = 4.0  # its variance is this many times what uncorrelated columns would give, and
-MARGIN = 1.1  # it would be infeasible at lam / MARGIN.
 
 
 def project(
@@ -56,31 +51,3 @@ class Projector:
         lam, tol = checks.number("lam", lam, zero_allowed=True), checks.number("tol", tol)
         solve = partial(solve_rung, self._scheduler, tol, second_constraint)
         return ladder.climb(solve, loadings, lam)
-
-
-def solve_rung(
-    scheduler: Scheduler,
-    tol: float,
-    second_constraint: bool,
-    loadings: Array,
-    lam: Array,
-    guess: Array,
-) -> Attempt:
-    """Solve unit loadings, and refuse those that are too near the edge of feasibility."""
-    gram = scheduler.gram
-    if not lam.any():
-        return direct.solve(gram, loadings)
-    attempt = scheduler.solve(loadings, lam, guess, tol, second_constraint)
-    uncorrelated = np.einsum("ij,ij,j->i", loadings, loadings, gram.scale**-2.0)
-    inflated = (attempt.outcome == SOLVED) & (attempt.variance > INFLATION * uncorrelated)
-    rows = np.flatnonzero(inflated)
-    if len(rows):
-        # The part of x that G cannot reach gives a feasible lam, which clears most rows.
-        missed = np.linalg.norm(direct.unreachable(gram, loadings[rows]), axis=1)
-        rows = rows[missed > lam[rows] / MARGIN]
-    if len(rows):
-        tighter = scheduler.solve(
-            loadings[rows], lam[rows] / MARGIN, attempt.signs[rows], tol, second_constraint
-        )
-        attempt.outcome[rows[tighter.outcome != SOLVED]] = INFEASIBLE
-    return attempt

@@ -1,6 +1,7 @@
 """What the solvers return."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +27,13 @@ class Projection:
     status: Array
 
 
-@dataclass(frozen=True)
-class Attempt:
+class Attempt(NamedTuple):
     """One solver's answer for m loadings of unit length, each at one `lam`.
 
     Attributes:
         directions: (m, p), meaningful where the row is solved.
         outcome: (m,), SOLVED, INFEASIBLE, UNFINISHED or INDEFINITE.
-        variance: (m,), u'Gu where the row is solved.
+        variance: (m,), u'Gu where the row is solved, and elsewhere a lower bound on it.
         needed: (m,), a proven lower bound on the smallest feasible `lam`.
         signs: (m, p + 1), the signs of the dual weights as last seen, to start another solve from.
     """
@@ -51,8 +51,5 @@ class Attempt:
 
     def put(self, rows: Array, other: "Attempt") -> None:
         """Take the given rows from an attempt at those rows alone."""
-        self.directions[rows] = other.directions
-        self.outcome[rows] = other.outcome
-        self.variance[rows] = other.variance
-        self.needed[rows] = other.needed
-        self.signs[rows] = other.signs
+        for own, others in zip(self, other, strict=True):
+            own[rows] = others
