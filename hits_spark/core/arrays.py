@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from hits_spark.core.jit import kernel
+
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional Array, or a scipy CSR matrix
 
@@ -54,3 +56,32 @@ def sum_by(labels: Array, matrix: Matrix) -> Matrix:
 
 def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
+
+
+def cross_product(matrix: Matrix) -> Array:
+    """`matrix.T @ matrix`, dense. scipy would first build it sparse, at several times the cost."""
+    if not sparse.issparse(matrix):
+        return matrix.T @ matrix
+    product = np.zeros((matrix.shape[1],) * 2)
+    _add_rows(_entries(matrix.tocsc()), _entries(matrix.tocsr()), product)
+    return product
+
+
+def _entries(matrix: Any) -> tuple[Array, Array, Array]:
+    # Unsigned, so that numba does not check for a negative index.
+    return (
+        matrix.indptr.astype(np.uint64),
+        matrix.indices.astype(np.uint32),
+        matrix.data.astype(float),
+    )
+
+
+@kernel
+def _add_rows(by_column: tuple[Array, ...], by_row: tuple[Array, ...], product: Array) -> None:
+    """Row j of the product is the sum of the rows that have column j, each times that entry."""
+    (column_starts, rows, amounts), (row_starts, columns, values) = by_column, by_row
+    for j in range(len(product)):
+        for carrier in range(column_starts[j], column_starts[j + 1]):
+            row, amount = rows[carrier], amounts[carrier]
+            for entry in range(row_starts[row], row_starts[row + 1]):
+                product[j, columns[entry]] += amount * values[entry]

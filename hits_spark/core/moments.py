@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, dense, scale_rows
+from hits_spark.core.arrays import Array, Matrix, cross_product, dense, scale_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +76,14 @@ def _mean_and_scatter(rows: Array, weights: Array) -> tuple[Array, Array]:
 def _sparse_mean_and_scatter(rows: Matrix, weights: Array) -> tuple[Array, Array]:
     """X'X - n mean mean' cancels only in columns that are mostly filled, so centre those."""
     filled = np.flatnonzero(rows.getnnz(axis=0) > rows.shape[0] / 2)
-    weighted = scale_rows(rows, weights)
     mean = rows.T @ weights / weights.sum()
-    scatter = dense(weighted.T @ rows)
+    scatter = cross_product(scale_rows(rows, np.sqrt(weights)))
     scatter -= np.outer(mean * weights.sum(), mean)
     if filled.size:
         mean[filled], centred = _centred(dense(rows[:, filled]), weights)
-        across = weighted.T @ centred
-        across[filled] = centred.T @ scale_rows(centred, weights)
+        weighted = scale_rows(centred, weights)
+        across = rows.T @ weighted
+        across[filled] = centred.T @ weighted
         scatter[:, filled] = across
         scatter[filled] = across.T
     return mean, scatter

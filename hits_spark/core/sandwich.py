@@ -9,6 +9,7 @@ from hits_spark.core.arm import Arm
 from hits_spark.core.arrays import (
     Array,
     Matrix,
+    cross_product,
     dense,
     row_dots,
     scale_rows,
@@ -73,7 +74,7 @@ class Sandwich:
                 arm: self._scorers[arm].scores(own, own.weight, self._settings)
                 for arm, own in rows.by_arm()
             }
-            return {("meat", (arm, arm)): dense(own.T @ own) for arm, own in scores.items()}
+            return {("meat", (arm, arm)): cross_product(own) for arm, own in scores.items()}
         sums = [
             sum_by(
                 rows.cluster, scorer.scores(rows, rows.weight * (rows.arm == arm), self._settings)
@@ -83,7 +84,9 @@ class Sandwich:
         totals: Totals = {"clusters": sums[0].shape[0]}
         for second, right in enumerate(sums):
             for first, left in enumerate(sums[: second + 1]):
-                totals["meat", (first, second)] = dense(left.T @ right)
+                totals["meat", (first, second)] = (
+                    cross_product(left) if left is right else dense(left.T @ right)
+                )
         return totals
 
     def finish(self, totals: Totals, arms: Sequence[Arm]) -> dict[tuple[int, int], Array]:
