@@ -6,7 +6,7 @@ residuals r. In Douglas-Rachford form, each row carries one point v, and an iter
     r = the allowed residual nearest to v
     u = inv(S + rho I) (x + v - 2r)
     e = rho u - (v - r)
-    v = v + RELAXATION e
+    v = v + relaxation e
 
 The second line is one matrix product for the whole batch; one compiled pass does the rest. Since
 x - Su = r + e, the defect e is exactly how far u is from the optimality conditions.
@@ -23,7 +23,6 @@ from hits_spark.core.projection.coordinates import Coordinates
 from hits_spark.core.projection.feasible_set import Box, nearest
 from hits_spark.core.projection.results import SOLVED, Attempt
 
-_RELAXATION = 1.7
 _SLACK = 0.01  # the largest share of lam by which a constraint may be missed
 _MIN_ITERATIONS, _MAX_ITERATIONS = 10, 1000  # before a row is given up
 
@@ -47,6 +46,7 @@ class _Rule(NamedTuple):
     """When a row stops."""
 
     rho: float
+    relaxation: float
     tol: float
     curvature: float  # the least that S is thought to have
     leeway: Array  # the defect of each coordinate that could break a constraint by lam
@@ -61,7 +61,7 @@ def solve(
     A row that would be cheaper to finish exactly, as every infeasible row is, is left unfinished.
     """
     m, p = loadings.shape
-    dtype, rho = coordinates.gram.precision(lam, tol), _penalty(coordinates, lam)
+    dtype, (rho, relaxation) = coordinates.gram.precision(lam, tol), _tuning(coordinates, lam)
     inverse = coordinates.inverse(rho, dtype)
     # Curvature far below tol^2 cannot move u by tol, in the norm of S.
     curvature = max(coordinates.pivots.min() / 2, min(100 * tol**2, 1e-4))
@@ -69,7 +69,7 @@ def solve(
     box = Box((1 / coordinates.gram.scale).astype(dtype), coordinates.pairs, coordinates.widths)
     leeway = box.bounds.copy()
     leeway[box.pairs] = box.bounds[box.pairs].min(axis=1, keepdims=True) / np.sqrt(2)
-    rule = _Rule(rho, tol, min(curvature, 0.1, rho**2 / 4), leeway, patience)
+    rule = _Rule(rho, relaxation, tol, min(curvature, 0.1, rho**2 / 4), leeway, patience)
 
     target = coordinates.residuals(loadings, dtype)
     normal = coordinates.directions(loadings, dtype) if second_constraint else np.zeros_like(target)
@@ -89,14 +89,15 @@ def solve(
     return attempt
 
 
-def _penalty(coordinates: Coordinates, lam: Array) -> float:
-    """The best rho follows the typical curvature, and falls as the solution fills in.
+def _tuning(coordinates: Coordinates, lam: Array) -> tuple[float, float]:
+    """The best rho follows the typical curvature. It and the relaxation fall as solutions fill in.
 
-    It is rounded to a power of two, so that nearby values of `lam` share an inverse.
+    rho is rounded to a power of two, so that nearby values of `lam` share an inverse.
     """
     curvature = np.exp(np.log(np.maximum(coordinates.pivots, 0.01)).mean())
     sparsity = max(lam.min() * np.sqrt(len(coordinates.gram.scale)), 1e-4)
-    return float(2 ** np.round(np.log2(1.4 * np.sqrt(curvature) * np.cbrt(sparsity))))
+    rho = 2 ** np.round(np.log2(1.4 * np.sqrt(curvature) * np.cbrt(sparsity)))
+    return float(rho), 1.7 if sparsity > 0.25 else 1.5
 
 
 @kernel
@@ -154,7 +155,7 @@ def _update(batch: _Batch, rule: _Rule, i: int, slot: int) -> tuple[bool, float,
     squares, energy, height, broken = real(0), real(0), real(0), real(0)
     for j in range(len(rule.leeway)):
         e = product[slot, j] - point[i, j] + residual[i, j]
-        point[i, j] += real(_RELAXATION) * e
+        point[i, j] += real(rule.relaxation) * e
         squares += e * e
         energy += product[slot, j] * (target[i, j] - residual[i, j] - e)
         height += normal[i, j] * (residual[i, j] + e)
