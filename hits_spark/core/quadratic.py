@@ -4,19 +4,35 @@ After Guo, Renaux, Bühlmann and Cai (2021), "Group inference in high dimensions
 a'Sb is debiased along its gradient, and the variance is enlarged so that it holds at zero too.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from hits_spark.core.arm import Arm
 from hits_spark.core.arrays import Array
 from hits_spark.core.inference import Normal
+from hits_spark.core.settings import universal_level
 from hits_spark.core.study import Study
 
 # The variance grows by this times sigma^4 / n.
 ENLARGEMENT = 0.5
 
 
+@dataclass(frozen=True, eq=False)
+class Quadratic(Normal):
+    """The gradient is zero for a coefficient that the Lasso missed, so its square stays missed."""
+
+    missed: float  # how much that may be
+    is_square: bool  # and so can only be too low
+
+    def interval(self, alpha: float) -> tuple[Array, Array]:
+        lower, upper = super().interval(alpha)
+        return lower - (0 if self.is_square else self.missed), upper + self.missed
+
+
 def quadratic_form(
     study: Study, pair: tuple[int, int], left: Array, right: Array, group: Array
-) -> tuple[Normal, int]:
+) -> tuple[Quadratic, int]:
     """Estimate a'Sb, with its status. S is the cohort's covariance of the `group` columns.
 
     `left` and `right` weigh the two arms' coefficients into a and b: with (1, -1) for both, this
@@ -40,7 +56,15 @@ def quadratic_form(
     variance += 2 * study.covariance(pair, *estimates)
     used = [arm for arm, a, b in zip(arms, left, right, strict=True) if a or b]
     variance += ENLARGEMENT * max(arm.noise**2 / arm.size for arm in used)
-    return Normal(np.array([value]), variance), int(max(e.status[0] for e in estimates))
+    missed = sum(_largest_missed(arm, inside) for arm in used)
+    estimate = Quadratic(np.array([value]), variance, missed, np.array_equal(left, right))
+    return estimate, int(max(own.status[0] for own in estimates))
+
+
+def _largest_missed(arm: Arm, inside: Array) -> float:
+    """The square of one coefficient at the Lasso's threshold, if the group has any left out."""
+    left_out = inside[arm.live] & (arm.coefficients == 0)
+    return arm.noise * universal_level(arm.size, len(arm.live)) ** 2 if left_out.any() else 0.0
 
 
 def _refit_noise(study: Study, index: int, inside: Array) -> float:

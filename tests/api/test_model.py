@@ -109,6 +109,13 @@ def test_heterogeneity_and_group_tests_find_the_known_variances(model, cohort):
     assert group.loc["effect", "p_value"] > 0.2
 
 
+def test_the_interval_of_a_variance_allows_for_coefficients_that_the_lasso_missed(cohort):
+    for penalty, missed in [("scaled", 2 * 2 * np.log(6) / (len(cohort) / 2)), (0, 0)]:
+        found = fit(cohort, penalty=penalty).heterogeneity().iloc[0]
+        extra = found["upper"] + found["lower"] - 2 * found["estimate"]
+        assert extra == pytest.approx(missed, rel=0.2, abs=1e-12)
+
+
 def test_several_arms_share_one_fit(engine):
     frame, rng = make_cohort(2400), np.random.default_rng(3)
     frame["arm"] = rng.choice(list("abc"), 2400)
