@@ -38,14 +38,17 @@ def scoring() -> Table:
         frame = cohort(2 * size, P)
         linear = HITS(**ROLES).fit(frame)
         logistic = HITS(**ROLES, family="binomial").fit(frame.assign(y=frame["y"] > 0.8))
-        each, binary = (
-            cpu(partial(m.transform, patients), 5) / PATIENTS for m in (linear, logistic)
+        lam = max(arm.lam for arm in logistic.study.arms)
+        alike = HITS(**ROLES, lam=lam).fit(frame)
+        each, binary, same_lam = (
+            cpu(partial(m.transform, patients), 7) / PATIENTS for m in (linear, logistic, alike)
         )
         rows.append(
             {
                 "patients an arm": size,
                 "patients a second": round(1 / each),
                 "binomial / Gaussian time": round(binary / each, 2),
+                "the same, at one lam": round(binary / same_lam, 2),
                 "one patient alone, ms": round(
                     1e3 * cpu(partial(linear.transform, patients[:1]), 101), 1
                 ),

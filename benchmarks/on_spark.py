@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import psutil
@@ -74,15 +75,27 @@ def speed(spark: SparkSession, folder: Path) -> Tables:
     def in_process() -> None:
         write_frame(model.transform(read_frame(small)), str(folder / "local"), overwrite=True)
 
+    def on_one_core(work: Callable[[], Any]) -> float:
+        with threadpool_limits(1):
+            return 20_000 / seconds(work, 3)
+
+    # Java compiles for the first minute. After that the engines take turns, as the machine drifts.
     pa.set_cpu_count(1)
-    with threadpool_limits(1):
-        patients = read_frame(small)
-        rates = {
-            "In process, one core, Parquet to Parquet": 20_000 / seconds(in_process, 3),
-            "In process, one core, in memory": 20_000
-            / seconds(lambda: model.transform(patients), 3),
-        }
-    scoring = seconds(lambda: score(model, frame, folder))
+    patients = read_frame(small)
+    score(model, frame, folder)
+    turns = [
+        (
+            on_one_core(in_process),
+            on_one_core(lambda: model.transform(patients)),
+            seconds(lambda: score(model, frame, folder)),
+        )
+        for _ in range(3)
+    ]
+    files, memory, scoring = map(median, zip(*turns, strict=True))
+    rates = {
+        "In process, one core, Parquet to Parquet": files,
+        "In process, one core, in memory": memory,
+    }
     written = spark.read.parquet(str(folder / "scores"))
     run = model.summary.seconds + scoring + seconds(lambda: summarise_scores(model, written))
     report = seconds(
@@ -94,7 +107,6 @@ def speed(spark: SparkSession, folder: Path) -> Tables:
         "Spark, two cores, writing the scores alone": rows
         / seconds(lambda: write_spark(few, str(folder / "few"))),
     }
-    files, memory = rates.values()
     return {
         "fit": [
             {"work": name, "seconds": round(s, 1), "MLlib / this": round(peer / s, 2)}

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -46,6 +47,10 @@ class Labels:
 
     def map(self, meaning: Callable[[str], Any], dtype: Any = None) -> Array:
         return np.array([meaning(label) for label in self.distinct], dtype=dtype)[self.codes]
+
+    def hashes(self) -> Array:
+        """The same on both engines, however the rows are ordered or split."""
+        return pd.util.hash_array(self.map(str, object))
 
     def counts(self, among: Array) -> LabelCounts:
         counts: dict[str, int] = {}
@@ -121,6 +126,12 @@ class Cells:
     def _column(self, field: str) -> pa.Array:
         column = self.table.column(field)
         return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def packed(values: Array) -> pa.Array:
+    """An (m, k) matrix as the field `numbers`."""
+    offsets = np.arange(len(values) + 1) * values.shape[1]
+    return pa.LargeListArray.from_arrays(offsets, values.ravel())
 
 
 def labels_of(texts: pa.Array) -> Labels:

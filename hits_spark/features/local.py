@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from hits_spark.core.arrays import Array
 from hits_spark.core.totals import Totals, merge
 from hits_spark.errors import HITSError
-from hits_spark.features.cells import Cells, Selection, batches, rows_at_once
+from hits_spark.features.cells import Cells, Selection, batches, packed, rows_at_once
 from hits_spark.features.labels import label_of
 from hits_spark.features.table import Kernel, Kind, Schema
 
@@ -63,7 +63,7 @@ class LocalTable:
         rows = rows_at_once(len(numbers))
         for start in range(0, len(frame), rows):
             part = frame.iloc[start : start + rows]
-            fields = {"numbers": _packed(part.iloc[:, numbers])}
+            fields = {"numbers": packed(_doubles(part.iloc[:, numbers]))}
             for index, name in enumerate(selection.labels):
                 fields[f"label{index}"] = _text(part.iloc[:, position(name)])
             for index, name in enumerate(selection.vectors):
@@ -110,13 +110,10 @@ def _is_pairs(cell: Any) -> bool:
     return isinstance(cell, list) and bool(cell) and isinstance(cell[0], tuple)
 
 
-def _packed(numbers: pd.DataFrame) -> pa.Array:
+def _doubles(numbers: pd.DataFrame) -> Array:
     if all(isinstance(dtype, np.dtype) for dtype in numbers.dtypes):
-        values = numbers.to_numpy(dtype=float)
-    else:
-        values = numbers.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-    offsets = np.arange(len(values) + 1) * values.shape[1]
-    return pa.LargeListArray.from_arrays(offsets, values.ravel())
+        return numbers.to_numpy(dtype=float)
+    return numbers.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
 
 
 def _text(column: pd.Series) -> pa.Array:

@@ -17,6 +17,9 @@ from hits_spark.files.xlsx import row_limit, write_xlsx
 from hits_spark.spark.csv_text import SPARK_ERRORS, literal
 from hits_spark.spark.sources import first_line, no_delta, spark_path
 
+# A quarter of Parquet's default. The writer holds a whole row group, and a wide one slows it.
+_ROW_GROUP_BYTES = 32 * 2**20
+
 
 def write_spark(
     frame: DataFrame, target: str, *, format: str = "parquet", overwrite: bool = False
@@ -113,7 +116,11 @@ def _writer(frame: DataFrame, format: str) -> DataFrameWriter:
         # Spark tries a dictionary for each measurement and then drops it, at four times the cost.
         floats = (f.name for f in frame.schema if f.dataType.typeName() in ("double", "float"))
         plain = {f"parquet.enable.dictionary#{name}": False for name in floats}
-        return frame.write.format(format).options(**plain)
+        return (
+            frame.write.format(format)
+            .options(**plain)
+            .option("parquet.block.size", _ROW_GROUP_BYTES)
+        )
     if format != "csv":
         return frame.write.format(format)
     values = [_csv_value(f"c{at}", field.dataType) for at, field in enumerate(frame.schema)]

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, SparkSession
 from pyspark.sql.functions import pandas_udf
 
-from hits_spark.features.cells import Selection, batches
+from hits_spark.features.cells import Selection, batches, packed
 from hits_spark.features.local import apply_kernel
 from hits_spark.features.table import Kernel
 from hits_spark.spark.ship import ship
 from hits_spark.spark.worker import task_threads
 
 _ARROW_TYPES = {
-    "numbers": pa.large_list(pa.float64()),
     "values": pa.large_list(pa.float64()),
     "label": pa.large_string(),
     "size": pa.int64(),
@@ -41,6 +41,8 @@ def kernel_udf(
 
 
 def _to_arrow(field: str, column: pd.Series) -> pa.Array:
+    if field == "numbers":
+        return packed(np.array(column.tolist(), float, ndmin=2)[: len(column)])
     kind = _ARROW_TYPES.get(field.rstrip("0123456789"))
     if kind is None and column.isna().all():
         kind = pa.large_list(pa.int64())
