@@ -1,7 +1,6 @@
 """Control of false discoveries over a scored table, without collecting it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,11 @@ from hits_spark.api.engines import as_table
 from hits_spark.core.arrays import Array
 from hits_spark.core.multiplicity import histogram, largest_rejected
 from hits_spark.core.settings import require_choice, require_number
+from hits_spark.core.status import SUPPORTED
 from hits_spark.core.totals import Totals
 from hits_spark.errors import HITSError
 from hits_spark.features.cells import Cells
+from hits_spark.features.table import OneColumn
 
 
 def discoveries(scores: Any, *, rate: str = "fdr", level: float = 0.05, prefix: str = "ite") -> Any:
@@ -39,24 +40,14 @@ def discoveries(scores: Any, *, rate: str = "fdr", level: float = 0.05, prefix: 
     totals = table.total(selection, count) or {"counts": histogram(np.empty(0)), "odd": 0}
     if totals["odd"]:
         raise HITSError(f"{totals['odd']:,} values of '{prefix}_p_value' are not between 0 and 1.")
-    return table.with_columns(
-        selection, _AtMost(prefix, largest_rejected(totals["counts"], rate, level))
-    )
+    found = partial(_at_most, largest_rejected(totals["counts"], rate, level), prefix)
+    return table.with_columns(selection, OneColumn(f"{prefix}_discovery", "boolean", found))
 
 
 def _tested(cells: Cells, prefix: str) -> Array:
-    tested = cells.labels(f"{prefix}_status").map(lambda status: status in ("ok", "relaxed"), bool)
+    tested = cells.labels(f"{prefix}_status").map(lambda status: status in SUPPORTED, bool)
     return np.where(tested, cells.numbers([f"{prefix}_p_value"])[:, 0], np.nan)
 
 
-@dataclass(frozen=True)
-class _AtMost:
-    prefix: str
-    threshold: float
-
-    @property
-    def outputs(self) -> Mapping[str, str]:
-        return {f"{self.prefix}_discovery": "boolean"}
-
-    def __call__(self, cells: Cells) -> Mapping[str, Array]:
-        return {f"{self.prefix}_discovery": _tested(cells, self.prefix) <= self.threshold}
+def _at_most(threshold: float, prefix: str, cells: Cells) -> Array:
+    return _tested(cells, prefix) <= threshold

@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from hits_spark.api.contrasts import interval_table
 from hits_spark.api.engines import as_table
 from hits_spark.core.arrays import Array
-from hits_spark.core.family import FAMILIES
+from hits_spark.core.averages import average_effect
+from hits_spark.core.family import Family
 from hits_spark.core.line import Line
 from hits_spark.core.population import Population
+from hits_spark.core.status import Status, status_names
 from hits_spark.core.study import Study
 from hits_spark.core.totals import Totals, section
 from hits_spark.errors import HITSError, HITSWarning
@@ -21,16 +24,30 @@ from hits_spark.features.cohort import Passes
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.labels import LabelCounts, is_missing, level_key, parse_number, quoted
 from hits_spark.features.roles import Roles
-from hits_spark.features.table import Kind
+from hits_spark.features.table import Kind, Schema
 
 MOST_GROUPS = 1000
+
+Grouping = tuple[str, ...]  # columns, each combination of whose values is a group
+Who = Literal["all", "fitted"] | int  # every row, those that a fit would use, or one arm's
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    labels: pd.DataFrame  # one row a group, one column for each of `by`
+    labels: pd.DataFrame  # one row a group, one column for each of the grouping's
     populations: list[Population]
     unseen: Array  # groups that hold a patient with something the fit never met
+
+    def averages(
+        self, study: Study, pair: tuple[int, int], target: str, alpha: float
+    ) -> pd.DataFrame:
+        """A row for each group, without its labels."""
+        effect, status = average_effect(study, pair, self.populations, target)
+        return interval_table(effect, alpha).assign(
+            patients=[population.count for population in self.populations],
+            target=target,
+            status=status_names(np.maximum(status, self.unseen * Status.UNSUPPORTED)),
+        )
 
 
 def sum_groups(
@@ -38,109 +55,123 @@ def sum_groups(
     study: Study,
     roles: Roles,
     encoding: Encoding,
-    by: Sequence[str],
-    arm: int | None,
-) -> Groups:
-    """One pass. With `arm`, only over the patients who were given that treatment."""
+    groupings: Sequence[Grouping],
+    who: Who,
+    target: str,
+) -> list[Groups | None]:
+    """One pass, for all the groupings. One that makes more than MOST_GROUPS gives None."""
     table = as_table(patients)
-    # Weights and clusters describe a sample, and apply if this frame has them too.
-    weight, cluster = (
-        name if name is not None and name in table.schema else None
-        for name in (roles.weight, roles.cluster)
+    if who == "fitted":
+        inputs = roles.inputs()
+    else:
+        # Weights and clusters describe a sample, and apply if this frame has them too.
+        weight, cluster = (
+            name if name is not None and name in table.schema else None
+            for name in (roles.weight, roles.cluster)
+        )
+        roles = replace(roles, weight=weight, cluster=cluster)
+        labels = [cluster, None if who == "all" else roles.treatment]
+        inputs = {
+            "numbers": [] if weight is None else [weight],
+            "labels": [name for name in labels if name is not None],
+        }
+    lines = [arm.line for arm in study.arms]
+    totals = Passes(table).run(
+        "Averaging",
+        [encoding.inputs, inputs, *({"labels": grouping} for grouping in groupings)],
+        _GroupSums(roles, encoding, lines, study.family, groupings, who),
+        # Only the spread of a population needs its clusters whole, which takes a shuffle.
+        together=roles.cluster if target == "population" else None,
     )
-    roles = replace(roles, weight=weight, cluster=cluster)
-    lines = [fitted.line for fitted in study.arms]
-    step = _GroupSums(roles, encoding, lines, study.settings.family, by, arm)
-    wanted = {
-        "numbers": [name for name in [roles.weight] if name is not None],
-        "labels": [
-            *by,
-            *(
-                n
-                for n in [roles.cluster, None if arm is None else roles.treatment]
-                if n is not None
-            ),
-        ],
-    }
-    totals = Passes(table).run("Averaging", [encoding.inputs, wanted], step, roles.cluster)
-
-    populations = section(totals, "population")
-    if "too_many" in totals or len(populations) > MOST_GROUPS:
-        raise HITSError(f"{quoted(by)} makes more than {MOST_GROUPS:,} groups. Use coarser ones.")
-    if not populations:
+    if not totals.get("kept"):
         raise HITSError("There is no patient to average over: the frame has no such valid row.")
-    if totals["invalid"]:
+    if totals["invalid"] and who != "fitted":
         message = f"{totals['invalid']:,} invalid rows are left out of the average."
         warnings.warn(message, HITSWarning, stacklevel=3)
-    keys = list(populations)
-    labels = pd.DataFrame(
-        {
-            name: typed_keys(
-                [key[i] for key in keys], totals["spellings", name], table.schema.kind(name)
-            )
-            for i, name in enumerate(by)
-        },
-        index=range(len(keys)),
-    )
-    order = labels.sort_values(list(by)).index if by else labels.index
-    return Groups(
-        labels.loc[order].reset_index(drop=True),
-        [populations[keys[position]] for position in order],
-        np.array([totals["unseen", keys[position]] > 0 for position in order]),
-    )
+    return [_sorted_groups(totals, grouping, table.schema) for grouping in groupings]
+
+
+def too_many_groups(columns: Sequence[str]) -> HITSError:
+    return HITSError(f"{quoted(columns)} makes more than {MOST_GROUPS:,} groups. Use coarser ones.")
 
 
 @dataclass(frozen=True, eq=False)
 class _GroupSums:
+    """Runs on an executor."""
+
     roles: Roles
     encoding: Encoding
     lines: Sequence[Line]
-    family: str
-    by: Sequence[str]
-    arm: int | None
+    family: Family
+    groupings: Sequence[Grouping]
+    who: Who
 
     def __call__(self, cells: Cells) -> Totals:
-        encoded = self.encoding.encode(cells)
+        encoded, wanted = self.encoding.encode(cells), self._wanted(cells)
         weight, cluster, faults = self.roles.sampling(cells, self.encoding.rules)
-        wanted = (
-            np.ones(len(cells), bool) if self.arm is None else self.roles.arms_of(cells) == self.arm
-        )
-        valid = ~np.logical_or.reduce([encoded.invalid, *faults.values()])
-        totals: Totals = {"invalid": int((wanted & ~valid).sum())}
+        kept = wanted & ~np.logical_or.reduce([encoded.invalid, *faults.values()])
+        totals: Totals = {"kept": int(kept.sum()), "invalid": int((wanted & ~kept).sum())}
+        for name in {name for grouping in self.groupings for name in grouping}:
+            totals["spellings", name] = cells.labels(name).counts(among=kept)
 
-        kept, keys = wanted & valid, []
-        for name in self.by:
-            labels = cells.labels(name)
-            totals["spellings", name] = labels.counts(among=kept)
-            keys.append(labels.map(group_key, object))
-        numbering: dict[tuple[str, ...], int] = {}
-        rows = zip(*keys, strict=True) if keys else [()] * len(cells)
-        number = np.array([numbering.setdefault(row, len(numbering)) for row in rows])
-        if len(numbering) > MOST_GROUPS:
-            return {"too_many": 1}
-        groups = {key: kept & (number == index) for key, index in numbering.items()}
-        found = Population.by_group(
-            groups,
-            encoded.design,
-            np.where(kept, weight, 0),
-            cluster,
-            self.lines,
-            FAMILIES[self.family],
-        )
-        for key, population in found.items():
-            totals["population", key] = population
-            totals["unseen", key] = int((encoded.unseen & groups[key]).sum())
+        for grouping in self.groupings:
+            keys, number = _numbered(cells, grouping, kept)
+            if len(keys) > MOST_GROUPS:
+                totals["too_many", grouping] = 1
+                continue
+            members = {key: number == index for index, key in enumerate(keys)}
+            sums = Population.by_group(
+                members, encoded.design, np.where(kept, weight, 0), cluster, self.lines, self.family
+            )
+            for key, population in sums.items():
+                totals[("population", grouping), key] = population
+                totals[("unseen", grouping), key] = int(encoded.unseen[members[key]].sum())
         return totals
 
+    def _wanted(self, cells: Cells) -> Array:
+        if self.who == "fitted":
+            return self.roles.assign(cells, self.encoding.rules).usable
+        if self.who == "all":
+            return np.ones(len(cells), bool)
+        return self.roles.arms_of(cells) == self.who
 
-def group_key(label: str) -> str:
+
+def _numbered(cells: Cells, grouping: Grouping, kept: Array) -> tuple[list[tuple[str, ...]], Array]:
+    """The groups' keys, and each row's position among them; -1 if it is not kept."""
+    columns = [cells.labels(name).map(_group_key, object)[kept] for name in grouping]
+    rows = zip(*columns, strict=True) if columns else [()] * int(kept.sum())
+    positions: dict[tuple[str, ...], int] = {}
+    number = np.full(len(cells), -1)
+    number[kept] = [positions.setdefault(row, len(positions)) for row in rows]
+    return list(positions), number
+
+
+def _sorted_groups(totals: Totals, grouping: Grouping, schema: Schema) -> Groups | None:
+    populations = section(totals, ("population", grouping))
+    if ("too_many", grouping) in totals or len(populations) > MOST_GROUPS:
+        return None
+    keys = list(populations)
+    columns = {
+        name: _typed([key[i] for key in keys], totals["spellings", name], schema.kind(name))
+        for i, name in enumerate(grouping)
+    }
+    labels = pd.DataFrame(columns, index=range(len(keys))).sort_values(list(columns))
+    keys = [keys[position] for position in labels.index]
+    return Groups(
+        labels.reset_index(drop=True),
+        [populations[key] for key in keys],
+        np.array([totals[("unseen", grouping), key] > 0 for key in keys]),
+    )
+
+
+def _group_key(label: str) -> str:
     return "" if is_missing(label) else level_key(label)
 
 
-def typed_keys(keys: list[str], spellings: LabelCounts, kind: Kind) -> list[Any]:
+def _typed(keys: list[str], spellings: LabelCounts, kind: Kind) -> list[Any]:
     """Group keys as the table has them: numbers, truth values, or the commonest spelling."""
     counts = spellings.counts or {}
-    spelling = {group_key(label): label for label in sorted(counts, key=lambda s: (counts[s], s))}
+    spelling = {_group_key(label): label for label in sorted(counts, key=lambda s: (counts[s], s))}
 
     def value(key: str) -> Any:
         if kind is Kind.BOOLEAN:

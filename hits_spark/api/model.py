@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from hits_spark.api import storage
-from hits_spark.api.contrasts import Coefficients, interval_table
+from hits_spark.api.contrasts import Coefficients
 from hits_spark.api.engines import as_table
 from hits_spark.api.estimator import HITS
 from hits_spark.api.explain import explain
-from hits_spark.api.groups import Groups, sum_groups
+from hits_spark.api.groups import Groups, Who, sum_groups, too_many_groups
 from hits_spark.api.heterogeneity import FUNCTIONALS, design_columns, functional_table
 from hits_spark.api.layouts import with_matrix
 from hits_spark.api.scoring import (
@@ -26,10 +26,9 @@ from hits_spark.api.scoring import (
     require_alpha,
 )
 from hits_spark.api.summary import Summary
-from hits_spark.core.averages import average_effect
+from hits_spark.core.averages import require_target
 from hits_spark.core.settings import require_choice, require_number
 from hits_spark.core.sparsity import SparsityAssisted
-from hits_spark.core.status import Status, status_names
 from hits_spark.core.study import Study
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
@@ -111,22 +110,23 @@ class HITSModel:
         the "population" that they were drawn from. The p-value is two-sided.
         """
         require_alpha(alpha)
+        require_target(target)
         require_choice("over", over, ("all", "treated", "control"))
         arm = dict(zip(("treated", "control"), self._pair, strict=True)).get(over)
         if patients is not None:
-            frame = self._as_frame(patients)
-            groups = sum_groups(frame, self.study, self.roles, self.encoding, column_names(by), arm)
+            frame, grouping = self._as_frame(patients), tuple(column_names(by))
+            who: Who = "all" if arm is None else arm
+            (groups,) = sum_groups(
+                frame, self.study, self.roles, self.encoding, [grouping], who, target
+            )
+            if groups is None:
+                raise too_many_groups(grouping)
         elif by is None:
             population = self.study.populations["all" if arm is None else str(arm)]
             groups = Groups(pd.DataFrame(index=[0]), [population], np.zeros(1, bool))
         else:
             raise HITSError("The model keeps no rows: to average `by` group, pass the patients.")
-        effect, status = average_effect(self.study, self._pair, groups.populations, target)
-        table = interval_table(effect, alpha).assign(
-            patients=[population.count for population in groups.populations],
-            target=target,
-            status=status_names(np.maximum(status, groups.unseen * Status.UNSUPPORTED)),
-        )
+        table = groups.averages(self.study, self._pair, target, alpha)
         labels = groups.labels.rename(columns={name: f"{name}_group" for name in table.columns})
         return pd.concat([labels, table], axis=1)
 

@@ -22,6 +22,7 @@ from hits_spark.features.encoding import Encoding
 INCONCLUSIVE = "inconclusive"
 _TEXT = ("_recommendation", "_status", "_best_arm", "_possible_arms")
 _INTERVAL = ("", "_se", "_lower", "_upper")
+ALWAYS_ADDED = (*_INTERVAL, "_p_value", "_recommendation", "_plugin", "_status")
 _CELLS_AT_ONCE = 1_000_000
 
 Columns = dict[str, Array]
@@ -96,7 +97,7 @@ class EffectScores:
 
     @property
     def suffixes(self) -> list[str]:
-        suffixes = [*_INTERVAL, "_p_value", "_recommendation", "_plugin", "_status"]
+        suffixes = list(ALWAYS_ADDED)
         if self.rank:
             suffixes += ["_best_arm", "_possible_arms"]
         if self.options.details:

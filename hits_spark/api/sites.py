@@ -20,7 +20,7 @@ from hits_spark.core.arrays import Array
 from hits_spark.core.cohort import Rows, Step, arm_moments
 from hits_spark.core.fit import fit_study
 from hits_spark.core.moments import Moments
-from hits_spark.core.settings import Settings, require_number
+from hits_spark.core.settings import Settings, require_min_count
 from hits_spark.core.totals import Totals, merge, section
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.features.cohort import Passes
@@ -60,7 +60,7 @@ class SharedEncoding:
 
     def moments(self, cohort: Any, name: str, *, min_count: int = 11) -> "SiteMoments":
         """Sum a cohort in one pass. Warns of what fewer than `min_count` patients share."""
-        require_number("min_count", min_count, 1, np.inf)
+        require_min_count(min_count)
         passes, settings = Passes(as_table(cohort)), self.estimator.part(Settings)
         source = fitting.cohort_of(passes, self.roles, self.encoding, settings)
         totals = source.total(_moments_and_carriers, "Summing moments")

@@ -1,7 +1,6 @@
-"""Account for the rows of a table: what scoring found in them, and which ones were fitted."""
+"""Count what scoring found in a table, and how far its patients are from the fitted ones."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +8,10 @@ import numpy as np
 
 from hits_spark.api.engines import as_table
 from hits_spark.api.model import HITSModel
-from hits_spark.core.arrays import Array
 from hits_spark.core.totals import Totals, section
 from hits_spark.features.cells import Cells
 from hits_spark.features.cohort import Passes
 from hits_spark.features.labels import SMALLEST_SHOWN
-from hits_spark.features.roles import Roles
-from hits_spark.features.rules import Rules
-
-FITTED = "hits_fitted"
 
 
 @dataclass(frozen=True)
@@ -74,23 +68,3 @@ def _drift(model: HITSModel, totals: Totals) -> dict[str, float]:
     columns, names = model.study.columns, model.encoding.names
     gap = totals["sums"] / totals["valid"] - columns.mean
     return {names[c]: float(gap[c] / columns.scale[c]) for c in np.flatnonzero(columns.scale)}
-
-
-def mark_fitted(model: HITSModel, cohort: Any) -> Any:
-    """`cohort` with a column FITTED: whether the row has an arm, an outcome and meets `where`."""
-    table = as_table(cohort)
-    selection = table.schema.select(**model.roles.inputs())
-    return table.with_columns(selection, _Fitted(model.roles, model.encoding.rules))
-
-
-@dataclass(frozen=True)
-class _Fitted:
-    roles: Roles
-    rules: Rules
-
-    @property
-    def outputs(self) -> Mapping[str, str]:
-        return {FITTED: "boolean"}
-
-    def __call__(self, cells: Cells) -> Mapping[str, Array]:
-        return {FITTED: self.roles.assign(cells, self.rules).usable}

@@ -8,22 +8,22 @@ from hits_spark.api.estimator import HITS
 from hits_spark.api.model import HITSModel
 from hits_spark.cli import preflight
 from hits_spark.cli.config import Config
-from hits_spark.cli.output import checked_folder
+from hits_spark.cli.output import EVALUATION, checked_folder
 from hits_spark.cli.report import saved_model
 from hits_spark.cli.steps import read_patients
 from hits_spark.cli.workspace import open_workspace
-from hits_spark.core.settings import require_number
+from hits_spark.core.settings import require_min_count
 from hits_spark.errors import HITSError
+from hits_spark.files.atomic import write_text
 from hits_spark.mlflow.registry import origin
-from hits_spark.report.page import write_text
 
-PAGE, NUMBERS = "evaluation.html", "evaluation.json"
+PAGE, NUMBERS = EVALUATION
 _SETTINGS = ("folds", "groups", "propensity", "alpha", "margin")
 
 
 def evaluate(config: Config) -> None:
     config.required("data")
-    require_number("min_count", config.min_count, 1, float("inf"))
+    require_min_count(config.min_count)
     folder = checked_folder(config, [NUMBERS, PAGE])
     with tracking.tracked_run("evaluate", config.tracking_uri, config.experiment):
         tested = saved_model(config, folder) if config.folds is None else _estimator(config)

@@ -12,6 +12,7 @@ from pathlib import Path
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITSModel
 from hits_spark.api.scoring import ScoreOptions
+from hits_spark.api.subgroups import SubgroupAverages
 from hits_spark.api.wording import describe_fit, describe_groups, describe_scores
 from hits_spark.cli import output, preflight, steps
 from hits_spark.cli.config import Config
@@ -77,11 +78,14 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
             model = steps.fit_model(config, estimator, cohort)
             with output.rescuing(model, folder):
                 model.save(stage / MODEL)
-                averages = write_tables(model, cohort, config, stage)
+                groups = SubgroupAverages.of(model, cohort, config.by, config.target, config.alpha)
+                averages = write_tables(model, groups, config, stage)
                 if options is not None:
                     target, page = str(stage / SCORES), stage / REPORT
                     scored = steps.write_scores(workspace, config, model, cohort, options, target)
-                    report_fault = steps.try_report(config, model, cohort, scored.frame, page)
+                    report_fault = steps.try_report(
+                        config, model, cohort, scored.frame, groups, page
+                    )
         with _logging(workspace, model, folder):
             fate = _log_study(config, model, folder)
             if scored is not None:

@@ -17,8 +17,9 @@ from hits_spark.files.formats import TABLE_PREFIX, is_uri
 
 MODEL, SCORES, REPORT, RESCUED = "model", "scores", "report.html", "rescued-model"
 TABLES = ("averages.csv", "coefficients.csv", "contrasts.csv")
+EVALUATION = ("evaluation.html", "evaluation.json")
 # A new model also displaces what was derived from the earlier one.
-OF_A_FIT = (SCORES, REPORT, *TABLES, MODEL)
+OF_A_FIT = (SCORES, REPORT, *TABLES, *EVALUATION, MODEL)
 
 _FINISHED = ".finished"
 

@@ -4,21 +4,21 @@ from typing import Any
 
 from hits_spark.api.engines import as_table, is_spark
 from hits_spark.api.estimator import HITS
-from hits_spark.api.scoring import ScoreOptions, require_alpha
+from hits_spark.api.scoring import ALWAYS_ADDED, ScoreOptions, require_alpha
 from hits_spark.cli.config import Config
 from hits_spark.cli.output import is_remote
-from hits_spark.core.settings import require_choice
+from hits_spark.core.averages import require_target
+from hits_spark.core.settings import require_choice, require_min_count
 from hits_spark.errors import HITSError
 from hits_spark.files.formats import FORMATS
-
-_ALWAYS_ADDED = ("", "_se", "_lower", "_upper", "_p_value", "_recommendation", "_plugin", "_status")
 
 
 def checked_estimator(config: Config) -> HITS:
     for name in ("data", "treatment", "outcome"):
         config.required(name)
     require_alpha(config.alpha)
-    require_choice("target", config.target, ("sample", "population"))
+    require_target(config.target)
+    require_min_count(config.min_count)
     estimator = HITS(**config.estimator_arguments())
     check_pair(config, estimator)
     if config.sparsity is not None and estimator.family != "gaussian":
@@ -53,5 +53,5 @@ def check_scorable(config: Config, patients: Any) -> None:
     spark_only = config.output_format == "delta" or is_remote(config.required("output"))
     if spark_only and not is_spark(patients):
         raise HITSError("Only Spark can write delta, or to a URI or a table. Use --engine spark.")
-    ends = [*_ALWAYS_ADDED, *(["_discovery"] if config.discoveries else [])]
+    ends = [*ALWAYS_ADDED, *(["_discovery"] if config.discoveries else [])]
     as_table(patients).schema.require_free(config.prefix + end for end in ends)

@@ -58,6 +58,7 @@ def _write(
         cohort=cohort,
         scores=scores,
         by=config.by,
+        target=config.target,
         alpha=config.alpha,
         prefix=_PREFIX,
         min_count=config.min_count,

@@ -10,6 +10,7 @@ from hits_spark.api.discoveries import discoveries
 from hits_spark.api.estimator import HITS
 from hits_spark.api.model import HITSModel
 from hits_spark.api.scoring import ScoreOptions
+from hits_spark.api.subgroups import SubgroupAverages
 from hits_spark.api.tally import ScoreSummary, summarise_scores
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
@@ -87,15 +88,15 @@ def write_scores(
 
 
 def try_report(
-    config: Config, model: HITSModel, cohort: Any, scores: Any, path: Path
+    config: Config, model: HITSModel, cohort: Any, scores: Any, by: SubgroupAverages, path: Path
 ) -> str | None:
     """Returns what went wrong, if anything: a report is not worth the model and the scores."""
     log.info("Writing the report")
     try:
         from hits_spark.report import write_report
 
-        options = config.model_dump(include={"by", "alpha", "prefix", "min_count"})
-        for caution in write_report(model, path, cohort=cohort, scores=scores, **options):
+        options = config.model_dump(include={"target", "alpha", "prefix", "min_count"})
+        for caution in write_report(model, path, cohort=cohort, scores=scores, by=by, **options):
             log.warning("%s", caution)
     except Exception as error:
         path.unlink(missing_ok=True)

@@ -1,22 +1,24 @@
 """The tables of results that a fit writes."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from hits_spark.api.groups import too_many_groups
 from hits_spark.api.model import HITSModel
-from hits_spark.api.tally import FITTED, mark_fitted
+from hits_spark.api.subgroups import SubgroupAverages
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
-from hits_spark.features.labels import SMALLEST_SHOWN, label_of
-from hits_spark.files.write import write_frame
+from hits_spark.features.labels import SMALLEST_SHOWN
+from hits_spark.files.write import write_csv_file
 
 
-def write_tables(model: HITSModel, cohort: Any, config: Config, folder: Path) -> pd.DataFrame:
+def write_tables(
+    model: HITSModel, subgroups: SubgroupAverages, config: Config, folder: Path
+) -> pd.DataFrame:
     """Write the averages, the coefficients and any contrasts. Returns the averages."""
     tables = {
-        "averages.csv": _averages(model, cohort, config),
+        "averages.csv": _averages(model, subgroups, config),
         "coefficients.csv": model.coefficients(alpha=config.alpha),
     }
     if config.contrasts:
@@ -26,31 +28,22 @@ def write_tables(model: HITSModel, cohort: Any, config: Config, folder: Path) ->
         }
         tables["contrasts.csv"] = pd.concat(parts, names=["contrast"]).reset_index("contrast")
     for name, table in tables.items():
-        _write_csv(table, folder / name)
+        write_csv_file(table, folder / name)
     return tables["averages.csv"]
 
 
-def _write_csv(table: pd.DataFrame, path: Path) -> None:
-    """As one file, where `write_frame` makes a folder of parts."""
-    parts = path.with_suffix(".parts")
-    write_frame(table, str(parts), format="csv")
-    next(parts.iterdir()).rename(path)
-    parts.rmdir()
-
-
-def _averages(model: HITSModel, cohort: Any, config: Config) -> pd.DataFrame:
+def _averages(model: HITSModel, subgroups: SubgroupAverages, config: Config) -> pd.DataFrame:
     smallest = max(config.min_count, SMALLEST_SHOWN)
-    options: dict[str, Any] = {"target": config.target, "alpha": config.alpha}
     parts = [
-        model.average_effect(over=over, **options).assign(by="", group=over)
+        model.average_effect(over=over, target=config.target, alpha=config.alpha).assign(
+            by="", group=over
+        )
         for over in ("all", "treated", "control")
     ]
-    for column in config.by:
-        # Only the patients in the fit, so that the groups add up to "all".
-        table = model.average_effect(mark_fitted(model, cohort), by=[FITTED, column], **options)
-        table = table[table[FITTED].astype(bool)]
-        labels = ["(missing)" if pd.isna(x) else label_of(x) for x in table.iloc[:, 1]]
-        parts.append(table.iloc[:, 2:].assign(by=column, group=labels))
+    for column, table in subgroups.tables.items():
+        if table is None:
+            raise too_many_groups([column])
+        parts.append(table.assign(by=column))
     averages = pd.concat(parts, ignore_index=True).set_index(["by", "group"]).reset_index()
     small = averages["patients"] < smallest
     if small.any():

@@ -25,7 +25,7 @@ def average_effect(
     The "sample" target is these very patients. The "population" target is the source that they
     were drawn from, and adds the variance of the draw.
     """
-    require_choice("target", target, ("sample", "population"))
+    require_target(target)
     (treated, treated_gain), (control, control_gain) = (
         _mean_outcome(study, index, groups) for index in pair
     )
@@ -43,6 +43,10 @@ def average_effect(
             covariance=effect.covariance + draw[:, 0, 1] * treated_gain * control_gain,
         )
     return effect, np.maximum(treated.status, control.status)
+
+
+def require_target(target: str) -> None:
+    require_choice("target", target, ("sample", "population"))
 
 
 def _mean_outcome(

@@ -3,7 +3,6 @@
 The weights assume that, within an arm, censoring is independent of both the time and the features.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,38 +17,50 @@ _LEAST_FOLLOWED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Censored:
-    """A cohort whose outcome is the event by `horizon` (if `binary`), or the time capped there."""
+class Censoring:
+    """Makes the outcome the event by `horizon` (if `binary`), or else the time capped there."""
 
-    cohort: Cohort
     horizon: float
     binary: bool
-    followed: Sequence[Array]  # by arm: the chance of being uncensored as each bin starts
+    followed: Array  # by arm and bin: the chance of being uncensored as the bin starts
 
     @classmethod
-    def of(cls, cohort: Cohort, arms: int, horizon: float, binary: bool) -> "Censored":
+    def of(cls, cohort: Cohort, arms: int, horizon: float, binary: bool) -> "Censoring":
         totals = cohort.total(lambda rows: _exits(rows, horizon), "Estimating the censoring")
         exits = [totals.get(arm, np.zeros((2, _BINS + 1))) for arm in range(arms)]
-        followed = [_kaplan_meier(*counts) for counts in exits]
-        if (least := min(chances[-1] for chances in followed)) < _LEAST_FOLLOWED:
+        followed = np.array([_kaplan_meier(*counts) for counts in exits])
+        if (least := followed[:, -1].min()) < _LEAST_FOLLOWED:
             raise HITSError(
                 f"In one arm, follow-up reaches {horizon:g} for only {least:.0%} of patients, so a "
                 "few of them would stand for all. Choose an earlier `horizon`."
             )
-        return cls(cohort, horizon, binary, followed)
+        return cls(horizon, binary, followed)
+
+    def __call__(self, rows: Rows) -> Rows:
+        """Runs on an executor. A patient whose outcome is unknown gets no weight."""
+        horizon, chance = self.horizon, self.followed[rows.arm, _bin(rows, self.horizon)]
+        factor = np.divide(1, chance, out=np.zeros_like(chance), where=_known(rows, horizon))
+        event = (_observed(rows) & (rows.outcome <= horizon)).astype(float)
+        outcome = event if self.binary else np.minimum(rows.outcome, horizon)
+        return replace(rows, outcome=outcome, weight=rows.weight * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Censored:
+    """A cohort of times to an event, seen at the horizon."""
+
+    cohort: Cohort
+    censoring: Censoring
+
+    @classmethod
+    def of(cls, cohort: Cohort, arms: int, horizon: float, binary: bool) -> "Censored":
+        return cls(cohort, Censoring.of(cohort, arms, horizon, binary))
 
     def total(self, step: Step, purpose: str, *, whole_clusters: bool = False) -> Totals:
-        # The step goes to executors, so it must not hold the cohort.
-        horizon, binary, followed = self.horizon, self.binary, np.array(self.followed)
-
-        def weighted(rows: Rows) -> Totals:
-            chance = followed[rows.arm, _bin(rows, horizon)]
-            factor = np.divide(1, chance, out=np.zeros_like(chance), where=_known(rows, horizon))
-            event = (_observed(rows) & (rows.outcome <= horizon)).astype(float)
-            outcome = event if binary else np.minimum(rows.outcome, horizon)
-            return step(replace(rows, outcome=outcome, weight=rows.weight * factor))
-
-        return self.cohort.total(weighted, purpose, whole_clusters=whole_clusters)
+        censoring = self.censoring  # the step goes to executors, so it must not hold the cohort
+        return self.cohort.total(
+            lambda rows: step(censoring(rows)), purpose, whole_clusters=whole_clusters
+        )
 
 
 def _observed(rows: Rows) -> Array:

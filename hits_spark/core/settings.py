@@ -75,3 +75,7 @@ def require_number(name: str, value: Any, low: float, high: float) -> None:
         raise HITSError(
             f"{name} must be a number from {low:g} up to, but below, {high:g}, not {value!r}."
         )
+
+
+def require_min_count(min_count: int) -> None:
+    require_number("min_count", min_count, 1, math.inf)

@@ -14,5 +14,9 @@ class Status(IntEnum):
     INVALID = 3
 
 
+# The rows whose numbers may be tested and summed.
+SUPPORTED = ("ok", "relaxed")
+
+
 def status_names(codes: Array) -> Array:
     return np.array([status.name.lower() for status in Status], dtype=object)[codes]

@@ -5,12 +5,11 @@ tests would reject too often. In sequence they form a martingale, and simply add
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hits_spark.api.engines import as_table, is_spark
 from hits_spark.api.estimator import HITS
@@ -18,25 +17,9 @@ from hits_spark.api.model import HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.features.cells import Cells
+from hits_spark.features.table import OneColumn
 
 _FOLD = "hits_fold"
-
-
-@dataclass(frozen=True)
-class _Folds:
-    """By a hash of the unit, so that a fold does not depend on the engine or the rows' order."""
-
-    unit: str
-    folds: int
-
-    @property
-    def outputs(self) -> Mapping[str, str]:
-        return {_FOLD: "double"}
-
-    def __call__(self, cells: Cells) -> Mapping[str, Array]:
-        hashes = pd.util.hash_array(cells.labels(self.unit).map(str, object))
-        # The high bits: penalty="cv" makes its own folds from the remainder of the same hash.
-        return {_FOLD: ((hashes >> np.uint64(32)) % np.uint64(self.folds)).astype(float)}
 
 
 def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSModel, Any]]:
@@ -45,7 +28,8 @@ def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSMo
     if unit is None:
         raise HITSError("Cross-fitting splits the patients by `id` or `cluster`. Name one of them.")
     table = as_table(cohort)
-    marked = table.with_columns(table.schema.select(labels=[unit]), _Folds(unit, folds))
+    mark = OneColumn(_FOLD, "double", partial(_fold, unit, folds))
+    marked = table.with_columns(table.schema.select(labels=[unit]), mark)
     for fold in range(1, folds):
         try:
             with warnings.catch_warnings():
@@ -55,6 +39,11 @@ def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSMo
         except HITSError as error:
             raise HITSError(f"On {fold} of {folds} folds (try fewer `folds`): {error}") from None
         yield model, _between(marked, fold, fold)
+
+
+def _fold(unit: str, folds: int, cells: Cells) -> Array:
+    # The high bits: penalty="cv" makes its own folds from the remainder of the same hash.
+    return ((cells.labels(unit).hashes() >> np.uint64(32)) % np.uint64(folds)).astype(float)
 
 
 def _between(marked: Any, first: int, last: int) -> Any:

@@ -4,12 +4,13 @@ import os
 
 from matplotlib.figure import Figure
 
-from hits_spark.core.settings import require_choice, require_number
+from hits_spark.core.settings import require_choice, require_min_count
 from hits_spark.evaluation.result import Evaluation
 from hits_spark.evaluation.sums import QUANTILES
+from hits_spark.files.atomic import write_text
 from hits_spark.report.canvas import BLUE, GREY, HALF, INK, new_axes
 from hits_spark.report.disclosure import Counts
-from hits_spark.report.page import render, write_text
+from hits_spark.report.page import render
 
 _AXES = {"toc": "Their benefit above the average", "qini": "Gain over treating as many at random"}
 
@@ -42,7 +43,7 @@ def write_evaluation(
     evaluation: Evaluation, path: str | os.PathLike[str], *, min_count: int = 5
 ) -> None:
     """One self-contained page. A plot whose points differ by too few patients is left out."""
-    require_number("min_count", min_count, 1, float("inf"))
+    require_min_count(min_count)
     patients, treated = evaluation.patients, evaluation.policies["treated"]
     counts = Counts(min_count)
     curves = patients * QUANTILES[0] >= min_count

@@ -1,34 +1,28 @@
 """An evaluation from end to end. Runs on the driver."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.stats import binomtest
 
-from hits_spark.api.checks import FEW_CLUSTERS
 from hits_spark.api.contrasts import interval_table
 from hits_spark.api.engines import as_table
 from hits_spark.api.estimator import HITS
 from hits_spark.api.model import HITSModel
 from hits_spark.api.scoring import ScoreOptions
+from hits_spark.core.censoring import Censoring
 from hits_spark.core.settings import require_number
 from hits_spark.core.totals import Totals, merge
 from hits_spark.errors import HITSError, HITSWarning
-from hits_spark.evaluation import metrics
+from hits_spark.evaluation import checks, metrics
 from hits_spark.evaluation.folds import cross_fit
-from hits_spark.evaluation.propensity import Fitted, Known, Propensity, too_few
+from hits_spark.evaluation.propensity import Fitted, Known, Propensity
 from hits_spark.evaluation.result import Evaluation
 from hits_spark.evaluation.scores import CLIP, Scorer
 from hits_spark.evaluation.sums import QUANTILES, Cuts, Sums
 from hits_spark.features.cells import Cells
-from hits_spark.features.cohort import Passes
+from hits_spark.features.cohort import Passes, RowReader, TableCohort
 from hits_spark.report.grid import Grid, quantile_bins
-
-FEWEST_IN_AN_ARM = 10
-FEWEST_IN_A_GROUP = 20
-FEW_PATIENTS = 200
 
 
 def evaluate(
@@ -53,11 +47,6 @@ def evaluate(
     estimator = model if isinstance(model, HITS) else model.estimator
     if estimator.treatment is None:
         raise HITSError("This model has no `treatment`, so no effects to evaluate.")
-    if estimator.horizon is not None:
-        raise HITSError(
-            "`evaluate` does not take a censored outcome. If every patient was followed to the "
-            "horizon, fit the outcome at that time as a plain one."
-        )
     if isinstance(model, HITS):
         folds = 5 if folds is None else folds
         require_number("folds", folds, 2, 101)
@@ -71,8 +60,14 @@ def evaluate(
     chance: Propensity = (
         Fitted.of(last, Passes(as_table(patients))) if propensity is None else Known(propensity)
     )
-    totals = merge(_sum(Scorer(own, options, chance), held_out, groups) for own, held_out in splits)
-    cautions = [*(last.summary.warnings if folds else []), *_cautions(last, totals, propensity)]
+    censoring = _censoring(last, patients)
+    totals = merge(
+        _sum(Scorer(own, options, chance, censoring), rows, groups) for own, rows in splits
+    )
+    cautions = [
+        *(last.summary.warnings if folds else []),
+        *checks.cautions(last, totals, propensity),
+    ]
     for caution in cautions:
         warnings.warn(caution, HITSWarning, stacklevel=2)
 
@@ -94,6 +89,15 @@ def evaluate(
     )
 
 
+def _censoring(model: HITSModel, patients: Any) -> Censoring | None:
+    """Of the evaluated table, whose follow-up need not be like that of the fit."""
+    if model.roles.horizon is None:
+        return None
+    cohort = TableCohort(Passes(as_table(patients)), RowReader(model.roles, model.encoding))
+    binary = model.estimator.family == "binomial"
+    return Censoring.of(cohort, len(model.arms), model.roles.horizon, binary)
+
+
 def _sum(scorer: Scorer, held_out: Any, groups: int) -> Totals:
     """Two passes: one finds the quantiles of the predictions, and the next sums between them."""
     model, passes = scorer.model, Passes(as_table(held_out))
@@ -113,7 +117,7 @@ def _sum(scorer: Scorer, held_out: Any, groups: int) -> Totals:
         }
 
     found = passes.run("Ranking the held-out patients", scorer.inputs, survey)
-    _require_held_out(model, found, groups)
+    checks.require_held_out(model, found, groups)
     curve, between = (
         grid.lower_edges[quantile_bins(found["weights"], shares)]
         for shares in (QUANTILES, np.arange(1, groups) / groups)
@@ -129,48 +133,3 @@ def _sum(scorer: Scorer, held_out: Any, groups: int) -> Totals:
 
 def _sign(model: HITSModel) -> int:
     return 1 if model.estimator.higher_is_better else -1
-
-
-def _require_held_out(model: HITSModel, found: Totals, groups: int) -> None:
-    if "arms" not in found or found["arms"].min() < FEWEST_IN_AN_ARM:
-        raise too_few(model)
-    if found["arms"].sum() < FEWEST_IN_A_GROUP * groups:
-        raise HITSError(
-            f"{found['arms'].sum()} held-out patients are too few for {groups} `groups`, which "
-            f"need {FEWEST_IN_A_GROUP} each. Give more patients, or fewer `groups` or `folds`."
-        )
-    summary, arms = model.summary, (model.treated, model.control)
-    if found["arms"].tolist() == [summary.patients[arm] for arm in arms] and np.allclose(
-        np.divide(*found["outcomes"]), [summary.outcome_means[arm] for arm in arms], 1e-9, 0
-    ):
-        raise HITSError(
-            "These are the patients that the model was fitted on, and it would look better than "
-            "it is. Give a held-out table, or cross-fit with `folds`."
-        )
-
-
-def _cautions(model: HITSModel, totals: Totals, propensity: float | None) -> Iterator[str]:
-    patients, units = int(totals["arms"].sum()), totals["sums"].moments.count
-    if left_out := totals["rows"] - patients:
-        yield (
-            f"{left_out:,} rows are left out: they are in neither arm, have no usable outcome or "
-            "features, or are outside the row filter."
-        )
-    if totals["clipped"] > 0.01 * patients:
-        yield (
-            f"{totals['clipped']:,} patients have a propensity within {CLIP} of 0 or 1, where it "
-            "is clipped. For them the evaluation rests on the model that it is meant to test."
-        )
-    treated = totals["arms"][0] / patients
-    if (
-        propensity is not None
-        and binomtest(round(treated * units), units, propensity).pvalue < 1e-3
-    ):
-        yield (
-            f"`propensity` is {propensity:g}, but {treated:.0%} of the patients were treated. "
-            "Correct it, or leave it to be fitted."
-        )
-    if model.roles.cluster is not None and units < FEW_CLUSTERS:
-        yield f"With fewer than {FEW_CLUSTERS} held-out clusters, intervals tend to be too short."
-    if patients < FEW_PATIENTS:
-        yield f"With fewer than {FEW_PATIENTS} held-out patients, the intervals are rough."

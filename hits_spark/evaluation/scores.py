@@ -7,6 +7,7 @@ import numpy as np
 from hits_spark.api.model import HITSModel
 from hits_spark.api.scoring import ScoreOptions
 from hits_spark.core.arrays import Array
+from hits_spark.core.censoring import Censoring
 from hits_spark.evaluation.propensity import Propensity
 from hits_spark.features.cells import Cells
 from hits_spark.features.cohort import RowReader
@@ -42,6 +43,7 @@ class Scorer:
     model: HITSModel
     options: ScoreOptions
     propensity: Propensity
+    censoring: Censoring | None
 
     @property
     def inputs(self) -> list[dict[str, list[str]]]:
@@ -57,6 +59,7 @@ class Scorer:
         if not len(cells):
             return None
         rows, _ = RowReader(model.roles, model.encoding)(cells)
+        rows = rows if self.censoring is None else self.censoring(rows)
         columns, chance = model.scorer(self.options)(cells), self.propensity(cells)
         bounded = chance.clip(CLIP, 1 - CLIP)
         treated, control = (

@@ -80,7 +80,7 @@ class RowReader:
         """By content, so that a patient's fold does not depend on how the table is partitioned."""
         unit = self.roles.cluster or self.roles.id
         if unit is not None:
-            hashes = pd.util.hash_array(cells.labels(unit).map(str, object))
+            hashes = cells.labels(unit).hashes()
         else:
             entries = sparse.coo_matrix(design)
             hashes = pd.util.hash_array(outcome)

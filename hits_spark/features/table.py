@@ -118,6 +118,22 @@ class Kernel(Protocol):
     def __call__(self, cells: Cells) -> Mapping[str, Array]: ...
 
 
+@dataclass(frozen=True)
+class OneColumn:
+    """A kernel that adds one column. On Spark, `compute` must be picklable: no lambda."""
+
+    name: str
+    kind: str
+    compute: Callable[[Cells], Array]
+
+    @property
+    def outputs(self) -> Mapping[str, str]:
+        return {self.name: self.kind}
+
+    def __call__(self, cells: Cells) -> Mapping[str, Array]:
+        return {self.name: self.compute(cells)}
+
+
 class Table(Protocol):
     schema: Schema
 

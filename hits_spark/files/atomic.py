@@ -1,4 +1,4 @@
-"""Replace a folder all at once, so that a killed job leaves the earlier one whole."""
+"""Replace a folder or a file all at once, so that a killed job leaves the earlier one whole."""
 
 import ctypes
 import glob
@@ -32,7 +32,7 @@ def staged_folder(path: Path, *, overwrite: bool) -> Iterator[Path]:
         staged.mkdir(parents=True)
         claim.touch()
     except OSError as error:
-        raise HITSError(f"Cannot write {path}: {error.strerror}. Choose another output.") from None
+        raise _unwritable(path, error) from None
     try:
         yield staged
         if not claim.exists():
@@ -41,6 +41,24 @@ def staged_folder(path: Path, *, overwrite: bool) -> Iterator[Path]:
         _publish(staged, path)
     finally:
         shutil.rmtree(workspace, ignore_errors=True)
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    path = Path(path).expanduser()
+    staged = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            staged.write_text(text, encoding="utf-8")
+            staged.replace(path)
+        finally:
+            staged.unlink(missing_ok=True)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+
+
+def _unwritable(path: Path, error: OSError) -> HITSError:
+    return HITSError(f"Cannot write {path}: {error.strerror}. Choose another output.")
 
 
 def already_exists(target: object) -> HITSError:

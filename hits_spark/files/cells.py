@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from hits_spark.errors import HITSError
+from hits_spark.features.labels import loose
 from hits_spark.files.options import ReadOptions
 
 # Case matters: `Na` is sodium.
@@ -102,11 +103,11 @@ def plan_columns(
     delimiter: str | None,
 ) -> tuple[list[Column], Notation]:
     """Each column's type, from the kinds of its non-missing cells."""
-    as_text = {fold(name) for name in options.text_columns}
+    as_text = {loose(name) for name in options.text_columns}
     # An unnamed, empty column is what a delimiter at the end of each line leaves.
     kept = [at for at, name in enumerate(names) if name or kinds[at]]
     check_unique(source, {at: names[at] for at in kept})
-    typed = {names[at]: kinds[at] for at in kept if fold(names[at]) not in as_text}
+    typed = {names[at]: kinds[at] for at in kept if loose(names[at]) not in as_text}
     notation = Notation(options.decimal or _decimal_mark(source, typed, delimiter))
 
     def plan(at: int) -> Column:
@@ -120,17 +121,13 @@ def plan_columns(
     return [plan(at) for at in kept], notation
 
 
-def fold(name: str) -> str:
-    return " ".join(name.split()).casefold()
-
-
 def check_unique(source: object, names: dict[int, str]) -> None:
     """Names are not printed: where a file has no header, they are a patient's values."""
     first: dict[str, int] = {}
     for at, name in names.items():
-        if first.setdefault(fold(name), at) != at:
+        if first.setdefault(loose(name), at) != at:
             raise HITSError(
-                f"Columns {first[fold(name)] + 1} and {at + 1} of {source} have duplicate names, "
+                f"Columns {first[loose(name)] + 1} and {at + 1} of {source} have duplicate names, "
                 "ignoring case and spaces. Rename one, or pass --header-row if the names are "
                 "on another line."
             )

@@ -31,6 +31,10 @@ def write_frame(
         _WRITERS[format](_to_arrow(frame), staged / f"part-00000.{format}")
 
 
+def write_csv_file(frame: pd.DataFrame, path: Path) -> None:
+    _write_csv(_to_arrow(frame), path)
+
+
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:
     arrays = []
     for name, column in frame.items():

@@ -10,6 +10,7 @@ import pandas as pd
 from hits_spark.api.engines import as_table
 from hits_spark.api.model import HITSModel
 from hits_spark.core.arrays import Array
+from hits_spark.core.status import SUPPORTED
 from hits_spark.core.totals import Totals
 from hits_spark.features.cells import Cells
 from hits_spark.features.cohort import Passes
@@ -40,7 +41,7 @@ def summarise_effects(
 
     def step(cells: Cells) -> Totals:
         labels = {name: cells.labels(name).map(str, object) for name in counted}
-        supported = cells.numbers(numbers)[np.isin(labels[status], ["ok", "relaxed"])]
+        supported = cells.numbers(numbers)[np.isin(labels[status], SUPPORTED)]
         totals: Totals = {name: Counter(own[own != ""].tolist()) for name, own in labels.items()}
         return totals | {"bins": grid.sums(supported[:, 0], np.ones(len(supported)), *supported.T)}
 

@@ -11,10 +11,12 @@ from hits_spark.api.engines import as_table, is_spark
 from hits_spark.api.fitting import cohort_of
 from hits_spark.api.model import HITSModel
 from hits_spark.api.scoring import INCONCLUSIVE, require_alpha
+from hits_spark.api.subgroups import SubgroupAverages
 from hits_spark.core.arrays import Array
+from hits_spark.core.averages import require_target
 from hits_spark.core.cohort import Rows
 from hits_spark.core.moments import Moments
-from hits_spark.core.settings import Settings, require_number
+from hits_spark.core.settings import Settings, require_min_count
 from hits_spark.core.totals import Totals
 from hits_spark.errors import HITSError
 from hits_spark.features.cohort import Passes, RowReader, TableCohort
@@ -24,7 +26,7 @@ from hits_spark.report.disclosure import Counts, indicators, rare_columns
 from hits_spark.report.effects import Effects, summarise_effects
 from hits_spark.report.misfit import Misfit, MisfitCheck
 from hits_spark.report.overlap import Overlap, OverlapCheck
-from hits_spark.report.subgroups import Subgroups, subgroup_effects
+from hits_spark.report.subgroups import Subgroups
 
 SAMPLE = 30_000  # patients, for the checks that need whole rows
 _SEED = 0
@@ -43,6 +45,7 @@ class Findings:
     """A part is None if it needs a table that was not given, or a second arm."""
 
     model: HITSModel
+    target: str
     alpha: float
     counts: Counts
     drivers: pd.DataFrame
@@ -57,30 +60,34 @@ def examine(
     *,
     cohort: Any = None,
     scores: Any = None,
-    by: str | Sequence[str] = (),
+    by: str | Sequence[str] | SubgroupAverages = (),
+    target: str = "sample",
     alpha: float = 0.05,
     prefix: str = "ite",
     min_count: int = 5,
 ) -> Findings:
     """The numbers behind `write_report`, which takes the same arguments."""
     require_alpha(alpha)
-    require_number("min_count", min_count, 1, np.inf)
-    by, compares = column_names(by), len(model.arms) > 1
-    if by and (cohort is None or not compares):
-        raise HITSError("Subgroups `by` a column need the cohort, and a model with a `treatment`.")
+    require_target(target)
+    require_min_count(min_count)
+    compares = len(model.arms) > 1
+    if not isinstance(by, SubgroupAverages):
+        if by and (cohort is None or not compares):
+            raise HITSError("Subgroups `by` a column need the cohort, and a `treatment`.")
+        by = SubgroupAverages.of(model, cohort, column_names(by), target, alpha)
+    subgroups = Subgroups.of(by, min_count) if by.tables else None
     hidden = rare_columns(model, min_count)
 
-    whole = effects = subgroups = None
+    whole = effects = None
     if cohort is not None:
         whole = TableCohort(Passes(as_table(cohort)), RowReader(model.roles, model.encoding))
     arms = feature_moments(model, whole) if compares else None
     checks = None if cohort is None else _check_rows(model, cohort, arms, hidden, min_count)
-    if by:
-        subgroups = subgroup_effects(model, cohort, by, alpha=alpha, min_count=min_count)
     if scores is not None:
         effects = summarise_effects(model, scores, prefix=prefix, min_count=min_count)
     return Findings(
         model=model,
+        target=target,
         alpha=alpha,
         counts=page_counts(model, min_count, effects, subgroups),
         drivers=_drivers(model, hidden, alpha),

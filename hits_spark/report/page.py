@@ -1,7 +1,6 @@
 """From findings to one self-contained page."""
 
 import os
-import uuid
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
@@ -14,8 +13,10 @@ from markupsafe import Markup, escape
 
 import hits_spark
 from hits_spark.api.model import HITSModel
+from hits_spark.api.subgroups import SubgroupAverages
 from hits_spark.api.wording import outcome_phrase
-from hits_spark.errors import HITSError
+from hits_spark.features.labels import SMALLEST_SHOWN
+from hits_spark.files.atomic import write_text
 from hits_spark.report import balance, canvas, misfit, overlap, plots, prose
 from hits_spark.report.disclosure import few_events, rare_columns
 from hits_spark.report.findings import examine, page_counts
@@ -35,7 +36,8 @@ def write_report(
     *,
     cohort: Any = None,
     scores: Any = None,
-    by: Sequence[str] = (),
+    by: str | Sequence[str] | SubgroupAverages = (),
+    target: str = "sample",
     alpha: float = 0.05,
     prefix: str = "ite",
     min_count: int = 5,
@@ -46,16 +48,23 @@ def write_report(
     Spark, give scores that have been written: they would otherwise be computed again.
     """
     findings = examine(
-        model, cohort=cohort, scores=scores, by=by, alpha=alpha, prefix=prefix, min_count=min_count
+        model,
+        cohort=cohort,
+        scores=scores,
+        by=by,
+        target=target,
+        alpha=alpha,
+        prefix=prefix,
+        min_count=min_count,
     )
     found, counts = list(prose.check_warnings(findings)), findings.counts
     page = render(
         "report.html",
         **vars(findings),
         findings=findings,
-        opening=list(prose.opening(model, counts, alpha)),
+        opening=list(prose.opening(model, counts, alpha, target)),
         warnings=[*found, *prose.model_warnings(model, counts)],
-        e_values=e_values(model, alpha) if model.arms[1:] else None,
+        e_values=e_values(model, alpha, target) if model.arms[1:] else None,
         imputed=Counter(model.summary.imputed).most_common(),
         dropped=_dropped(model, min_count),
         few_events=few_events(model, counts),
@@ -81,33 +90,18 @@ def _dropped(model: HITSModel, least: int) -> list[tuple[str, str]]:
 
 def summary_html(model: HITSModel) -> str:
     """A fragment for a notebook, from the model alone."""
-    counts = page_counts(model, 5)
+    counts = page_counts(model, SMALLEST_SHOWN)
     return render(
         "summary.html",
         model=model,
         counts=counts,
-        opening=list(prose.opening(model, counts, 0.05)),
+        opening=list(prose.opening(model, counts, 0.05, "sample")),
         warnings=list(prose.model_warnings(model, counts)),
     )
 
 
 def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(values)
-
-
-def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """All at once, so that a killed job leaves the earlier file whole."""
-    path = Path(path).expanduser()
-    staged = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            staged.write_text(text, encoding="utf-8")
-            staged.replace(path)
-        finally:
-            staged.unlink(missing_ok=True)
-    except OSError as error:
-        raise HITSError(f"Cannot write {path}: {error.strerror}. Choose another output.") from None
 
 
 @cache

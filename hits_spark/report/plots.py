@@ -21,7 +21,7 @@ Part = TypeVar("Part")
 def plot_subgroups(findings: Findings) -> Figure:
     """A forest plot: the average effect in everyone, and in each subgroup."""
     model, counts = findings.model, findings.counts
-    table = model.average_effect(alpha=findings.alpha)
+    table = model.average_effect(target=findings.target, alpha=findings.alpha)
     labels = ["Everyone"]
     if findings.subgroups is not None and len(groups := findings.subgroups.table):
         table = pd.concat([table, groups], ignore_index=True)

@@ -9,7 +9,7 @@ from hits_spark.api.wording import outcome_phrase
 from hits_spark.features.labels import quoted
 from hits_spark.report.disclosure import Counts
 from hits_spark.report.findings import Findings
-from hits_spark.report.subgroups import MOST_GROUPS
+from hits_spark.report.subgroups import MOST_PLOTTED
 
 _MINUS = "\N{MINUS SIGN}"
 _SPACE = "\N{NO-BREAK SPACE}"
@@ -52,14 +52,14 @@ def estimand(model: HITSModel) -> str:
     return f"Effect on {phrase}" if model.arms[1:] else f"Expected value of {phrase}"
 
 
-def opening(model: HITSModel, counts: Counts, alpha: float) -> Iterator[str]:
+def opening(model: HITSModel, counts: Counts, alpha: float, target: str) -> Iterator[str]:
     """What the model alone can say."""
     patients, outcome = counts(sum(model.summary.patients.values())), outcome_phrase(model)
     patients = f"about {patients}" if counts.step > 1 else patients
     if len(model.arms) == 1:
         yield f"This model of {outcome} in {patients} patients has no treatment, so no effect."
         return
-    average = model.average_effect(alpha=alpha).iloc[0]
+    average = model.average_effect(target=target, alpha=alpha).iloc[0]
     treated, control = arm_label(model, model.treated), arm_label(model, model.control)
     yield (
         f"In {patients} patients, {outcome} is estimated to be "
@@ -118,5 +118,5 @@ def check_warnings(findings: Findings) -> Iterator[str]:
     if findings.subgroups and findings.subgroups.too_fine:
         yield (
             f"There are no subgroups by {quoted(findings.subgroups.too_fine)}: more than "
-            f"{MOST_GROUPS} values are too many to plot. Give `by` a column of bands."
+            f"{MOST_PLOTTED} values are too many to plot. Give `by` a column of bands."
         )

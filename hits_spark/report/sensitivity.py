@@ -25,9 +25,9 @@ def e_value(log_ratio: float) -> float:
     return float(ratio + np.sqrt(ratio * (ratio - 1)))
 
 
-def e_values(model: HITSModel, alpha: float = 0.05) -> EValues:
+def e_values(model: HITSModel, alpha: float = 0.05, target: str = "sample") -> EValues:
     study = model.study
-    effect, _ = average_effect(study, model.compared, [study.populations["all"]])
+    effect, _ = average_effect(study, model.compared, [study.populations["all"]], target)
     approximate = model.estimator.family != "binomial"
     if approximate:
         variance = np.mean([_outcome_variance(study.arms[arm]) for arm in model.compared])

@@ -39,3 +39,6 @@ def test_report_and_evaluate(hits, tmp_path, capsys):
     study = "--treatment arm --treated new --control usual --outcome y --id id"
     assert hits(f"evaluate --data cohort.parquet --folds 3 {study} --overwrite") == 0
     assert "2 of 3 folds" in (tmp_path / "out/evaluation.html").read_text()
+
+    assert hits(f"fit --data later.parquet {study} --overwrite") == 0
+    assert not list(tmp_path.glob("out/evaluation.*"))

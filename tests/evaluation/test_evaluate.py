@@ -133,6 +133,32 @@ def test_a_binary_outcome_and_a_third_arm(tmp_path):
     assert (tmp_path / "page.html").read_text().count("<img") == 3
 
 
+def censored_cohort(n, seed):
+    """The risk by time 1 is 0.3, and 0.3 + 0.3 * x1 if treated. The treated leave sooner."""
+    rng = np.random.default_rng([seed, 1])
+    cohort = make_cohort(n, seed=seed).assign(x1=lambda table: 1.0 * (table["x1"] > 0))
+    treated = cohort["arm"] == "new"
+    event = rng.random(n) < 0.3 + 0.3 * treated * cohort["x1"]
+    time, leaves = rng.random(n) + ~event, rng.exponential(np.where(treated, 1, 4))
+    return cohort.assign(y=np.minimum(time, leaves), seen=time <= leaves)
+
+
+def test_a_censored_outcome_is_evaluated_at_the_horizon(engine):
+    training, held_out = censored_cohort(3000, 1), censored_cohort(12_000, 2)
+    model = fit(training, observed="seen", horizon=1, family="binomial")
+    found = evaluate(model, engine.frame(held_out))
+    truths = [
+        (found.average.iloc[0], 0.15),
+        (found.policies.loc["treat everyone"], 0.45),
+        (found.policies.loc["treat no one"], 0.3),
+    ]
+    for row, truth in truths:
+        assert abs(row.estimate - truth) < 3 * row.se < 0.045
+    assert found.areas.loc["toc", "p_value"] < 1e-6
+    with pytest.raises(HITSError, match="fitted on"):
+        evaluate(model, training)
+
+
 def test_tied_predictions_rank_no_one(tmp_path):
     model = fit(make_cohort(600))
     same = make_cohort(400, seed=2).assign(**{f"x{i}": 0.0 for i in range(6)})
@@ -156,7 +182,6 @@ def test_what_cannot_be_evaluated_is_refused(model, held_out):
         "too few for 4": lambda: evaluate(model, held_out[:60]),
         "tested as it is": lambda: evaluate(model, held_out, folds=3),
         "`id` or `cluster`": lambda: evaluate(HITS(**ROLES | {"id": None}), held_out),
-        "censored": lambda: evaluate(HITS(**ROLES, observed="seen", horizon=1), held_out),
         "no column 'y'": lambda: evaluate(model, held_out.drop(columns="y")),
     }
     for message, attempt in refusals.items():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hits_spark import HITS, HITSError, HITSModel
 from hits_spark.report import examine, plot_overlap, summary_html, write_report
 from hits_spark.report.disclosure import Counts, merged_bars
+from hits_spark.report.prose import limits
 from tests.support import fit, make_cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::hits_spark.HITSWarning")
@@ -43,6 +44,23 @@ def test_names_are_text_and_nothing_is_fetched(written):
     for name in ("<script>", r"$\nonsense$", "$^$"):
         assert name in plotted(page)
     assert "&lt;img src=x&gt;" in summary_html(model)
+
+
+@pytest.mark.parametrize("target", ["sample", "population"])
+def test_every_average_is_for_the_target(written, target):
+    cohort = make_cohort().assign(g=lambda t: t["x3"] > 0, site=lambda t: t["id"] // 3)
+    model = fit(cohort, cluster="site", exclude=["g"])
+    page = written(model, cohort=cohort, by=["g"], target=target)
+    assert page.count(limits(model.average_effect(target=target).iloc[0])) == 3
+    for _, group in model.average_effect(cohort, by="g", target=target).iterrows():
+        assert limits(group) in plotted(page)
+    assert ("these very patients" in page) == (target == "sample")
+
+
+def test_too_many_subgroups_are_a_warning(written):
+    cohort = make_cohort(1200).assign(sixty=lambda t: t["id"] % 60)
+    page = written(fit(cohort, exclude=["sixty"]), cohort=cohort, by=["sixty", "id"])
+    assert "no subgroups by &#39;sixty&#39;, &#39;id&#39;" in page
 
 
 def test_a_saved_model_alone_says_what_it_lacks(written, tmp_path):

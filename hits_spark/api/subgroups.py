@@ -1,0 +1,39 @@
+"""Average effects among the fitted patients, in the groups of several columns in turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from hits_spark.api.engines import as_table
+from hits_spark.api.groups import sum_groups
+from hits_spark.api.model import HITSModel
+from hits_spark.features.labels import label_of
+
+
+@dataclass(frozen=True, eq=False)
+class SubgroupAverages:
+    """By column, `average_effect`'s table with each `group` as text; None for too many groups."""
+
+    tables: dict[str, pd.DataFrame | None]
+
+    @classmethod
+    def of(
+        cls, model: HITSModel, cohort: Any, by: Sequence[str], target: str, alpha: float
+    ) -> "SubgroupAverages":
+        """One pass, unless `by` is empty. The groups of each column add up to the whole fit."""
+        if not by:
+            return cls({})
+        names = list(dict.fromkeys(map(as_table(cohort).schema.spelling, by)))
+        groupings = [(name,) for name in names]
+        sums = sum_groups(
+            cohort, model.study, model.roles, model.encoding, groupings, "fitted", target
+        )
+        tables: dict[str, pd.DataFrame | None] = dict.fromkeys(names)
+        for name, groups in zip(names, sums, strict=True):
+            if groups is not None:
+                texts = ["(missing)" if pd.isna(x) else label_of(x) for x in groups.labels[name]]
+                averages = groups.averages(model.study, model.compared, target, alpha)
+                tables[name] = averages.assign(group=texts)
+        return cls(tables)
