@@ -34,6 +34,7 @@ bench: $(VENV)/has-dev
 coverage: $(VENV)/has-dev
 	$(BIN)/hits simulate --designs all --output out/coverage
 	cp out/coverage/summary.csv benchmarks/results/coverage.csv
+	$(BIN)/python -m benchmarks.evaluation
 	$(MAKE) docs
 
 docs: $(VENV)/has-dev

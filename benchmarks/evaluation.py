@@ -1,22 +1,20 @@
 """The level and power of `evaluate`, and the level of the report's lack-of-fit test.
 
-python benchmarks/evaluation.py
+python -m benchmarks.evaluation
 """
 
-import json
 import warnings
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from benchmarks.common import keep
 from hits_spark import HITS, HITSWarning
 from hits_spark.evaluation import evaluate
 from hits_spark.report import examine
 
-RESULT = Path(__file__).parent / "results" / "evaluation.json"
 PATIENTS, COLUMNS = 2000, 10
 
 
@@ -44,6 +42,15 @@ class Design:
             y = rng.random(PATIENTS) < expit(x[:, 0] - 0.5 * x[:, 2] - 2)
         roles = {"site": site, "arm": 1 * treated, "y": 1.0 * y, "w": rng.uniform(1, 3, PATIENTS)}
         return pd.DataFrame(x).add_prefix("x").assign(**roles)
+
+    @property
+    def name(self) -> str:
+        traits = {
+            "logistic" if self.binary else "linear": True,
+            f"{self.folds} folds": self.folds,
+            "weighted, clusters of 5": self.clustered,
+        }
+        return ", ".join(trait for trait, applies in traits.items() if applies)
 
     @property
     def estimator(self) -> HITS:
@@ -85,19 +92,16 @@ STUDIES = [
 ]
 
 
-def measure(number: int) -> dict[str, object]:
-    study, design, count = STUDIES[number]
-    trials = [study(design, np.random.default_rng([number, i])) for i in range(count)]
-    rates = pd.DataFrame(trials).mean().round(4).to_dict()
-    return {"study": study.__name__, **asdict(design), "replications": count, **rates}
-
-
-def keep(rows: list[dict[str, object]]) -> None:
-    result = {"patients": PATIENTS, "columns": COLUMNS, "studies": rows}
-    RESULT.write_text(json.dumps(result, indent=1) + "\n")
-    print(pd.DataFrame(rows).to_string())
+def measure() -> dict[str, list[dict[str, object]]]:
+    tables: dict[str, list[dict[str, object]]] = {}
+    for number, (study, design, count) in enumerate(STUDIES):
+        trials = [study(design, np.random.default_rng([number, i])) for i in range(count)]
+        label = {"design": design.name, "slope": design.slope, "replications": count}
+        rates = pd.DataFrame(trials).mean().round(3).to_dict()
+        tables.setdefault(study.__name__, []).append(label | rates)
+    return tables
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", HITSWarning)
-    keep([measure(number) for number in range(len(STUDIES))])
+    keep("evaluation", measure())
