@@ -9,13 +9,8 @@ from pathlib import Path
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
-_LOCAL_SETTINGS = {
-    "spark.ui.enabled": "false",
-    # A ceiling, taken only as needed. Writing 5,000 columns on two cores ran out of 4 GB.
-    "spark.driver.memory": "10g",
-    # At the default of 4,096 rows, a wide table's batch does not fit in the processor's cache.
-    "spark.sql.parquet.columnarReaderBatchSize": "500",
-}
+# A ceiling, taken only as needed. Writing 5,000 columns on two cores ran out of 4 GB.
+_LOCAL_HEAP = "10g"
 
 
 @contextmanager
@@ -70,6 +65,7 @@ def _builder(master: str | None) -> SparkSession.Builder:
     if master.startswith("local") and not _is_submitted():
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        for name, value in _LOCAL_SETTINGS.items():
-            builder = builder.config(name, value)
+        builder = builder.config("spark.ui.enabled", "false").config(
+            "spark.driver.memory", _LOCAL_HEAP
+        )
     return builder.master(master)

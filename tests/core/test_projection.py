@@ -10,9 +10,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from hits_spark.core.projection import Projector, active_set, admm, ladder, project, project_bounded
+from hits_spark.core.projection import (
+    Projector,
+    active_set,
+    admm,
+    edge,
+    ladder,
+    project,
+    project_bounded,
+)
 from hits_spark.core.projection.coordinates import Coordinates
-from hits_spark.core.projection.edge import INFLATION, MARGIN, least_lam
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import SOLVED, Attempt
 from hits_spark.errors import HITSError
@@ -152,7 +159,7 @@ def test_relaxes_only_rows_that_are_infeasible_or_nearly_so(problem, lam):
     for x, used, status in zip(unit(loadings), result.lam, result.status, strict=True):
         assert status == ("ok" if used == lam else "relaxed")
         if status == "relaxed":
-            assert used / ladder.STEP < MARGIN * smallest_lam(gram, x) * (1 + 1e-6)
+            assert used / ladder.STEP < edge.MARGIN * smallest_lam(gram, x) * (1 + 1e-6)
 
 
 @given(problems, st.floats(0.01, 0.6), st.integers(-12, 12), st.integers(-200, 200))
@@ -199,7 +206,7 @@ def test_the_bound_on_lam_is_never_above_the_edge(problem, seed):
     anywhere, in_range = np.random.default_rng(seed).standard_normal(x.shape), x @ gram
     edges = np.array([smallest_lam(gram, row) for row in x])
     for directions in (x, anywhere, in_range):
-        assert (least_lam(Gram(gram), x, directions, np.ones(len(x))) <= edges + 1e-5).all()
+        assert (edge.least_lam(Gram(gram), x, directions, np.ones(len(x))) <= edges + 1e-5).all()
 
 
 def test_the_shortcuts_refuse_just_the_rows_that_the_rule_does():
@@ -208,12 +215,25 @@ def test_the_shortcuts_refuse_just_the_rows_that_the_rule_does():
     result = project(gram, x, lam)
     assert 5 < (result.status == "ok").sum() < 35
     for row, found, status in zip(x, result.directions, result.status, strict=True):
-        edge = smallest_lam(gram, row)
-        exact = primal(rows, row, lam) if edge < lam else None
-        ceiling = INFLATION * row**2 @ Gram(gram).scale ** -2.0
-        refused = exact is None or (edge > lam / MARGIN and exact @ gram @ exact > ceiling)
+        least = smallest_lam(gram, row)
+        exact = primal(rows, row, lam) if least < lam else None
+        ceiling = edge.INFLATION * row**2 @ Gram(gram).scale ** -2.0
+        refused = exact is None or (least > lam / edge.MARGIN and exact @ gram @ exact > ceiling)
         assert status == ("relaxed" if refused else "ok")
         assert refused or error(rows, found, exact) < 1e-3
+
+
+@pytest.mark.parametrize(("side", "status"), [(1 + 1e-8, "ok"), (1 - 1e-8, "relaxed")])
+def test_rounding_does_not_decide_a_row_at_the_limit_of_variance(monkeypatch, side, status):
+    _, gram, loadings = draw("gaussian", 150, 210, 4)
+    monkeypatch.setattr(edge, "INFLATION", np.inf)
+    cases = [(x, 1.05 * smallest_lam(gram, x)) for x in unit(loadings)]
+    exact = [project(gram, [x], lam, tol=1e-9).directions[0] for x, lam in cases]
+    for (x, lam), u in zip(cases, exact, strict=True):
+        monkeypatch.setattr(
+            edge, "INFLATION", side * (u @ gram @ u) / (x**2 @ (1 / gram.diagonal()))
+        )
+        assert project(gram, [x], lam).status[0] == status
 
 
 def test_the_second_constraint_keeps_a_dense_loading_from_the_zero_direction():
@@ -224,10 +244,10 @@ def test_the_second_constraint_keeps_a_dense_loading_from_the_zero_direction():
 
 def test_stays_clear_of_the_edge_of_feasibility():
     rows, gram, loadings = draw("gaussian", 55, 60, 1)
-    edge = smallest_lam(gram, unit(loadings[0]))
-    near, clear = project(gram, loadings, 1.001 * edge), project(gram, loadings, 1.15 * edge)
+    least = smallest_lam(gram, unit(loadings[0]))
+    near, clear = project(gram, loadings, 1.001 * least), project(gram, loadings, 1.15 * least)
     assert (near.status[0], clear.status[0]) == ("relaxed", "ok")
-    at_the_edge = primal(rows, loadings[0], 1.001 * edge)
+    at_the_edge = primal(rows, loadings[0], 1.001 * least)
     assert np.sum((rows @ near.directions[0]) ** 2) < 0.5 * np.sum((rows @ at_the_edge) ** 2)
 
 

@@ -15,6 +15,7 @@ INFLATION = 4.0  # its variance is this many times what uncorrelated columns wou
 MARGIN = 1.1  # it would be infeasible at lam / MARGIN.
 
 _SHARPENINGS = 8
+_EXACT = 1e-9  # the tol for a row whose variance is so near its limit that rounding would decide
 
 
 def solve_rung(
@@ -29,10 +30,11 @@ def solve_rung(
     gram = scheduler.gram
     if not lam.any():
         return direct.solve(gram, loadings)
-    ceiling = INFLATION * np.einsum("ij,ij,j->i", loadings, loadings, gram.scale**-2.0)
-    task = Task(loadings, lam, guess, ceiling, tol, second_constraint)
+    limit = INFLATION * np.einsum("ij,ij,j->i", loadings, loadings, gram.scale**-2.0)
+    doubt = 1 + 5 * max(tol, 1e-3)  # a solver's variance is off by less than this factor
+    task = Task(loadings, lam, guess, limit * doubt, tol, second_constraint)
     attempt = scheduler.solve(task)
-    inflated = np.flatnonzero((attempt.outcome != INFEASIBLE) & (attempt.variance > ceiling))
+    inflated = np.flatnonzero((attempt.outcome != INFEASIBLE) & (attempt.variance > limit / doubt))
     if not len(inflated):
         return attempt
 
@@ -40,12 +42,16 @@ def solve_rung(
     tighter = lam / MARGIN
     missed = np.linalg.norm(direct.unreachable(gram, loadings[inflated]), axis=1)
     suspects = inflated[missed > tighter[inflated]]
+    whole = replace(task, guess=attempt.signs, ceiling=np.full(len(lam), np.inf))
+    rows = suspects[attempt.variance[suspects] <= task.ceiling[suspects]]
+    if len(rows):
+        attempt.put(rows, scheduler.solve(replace(whole, tol=_EXACT)[rows]))
+    suspects = suspects[attempt.variance[suspects] > limit[suspects]]
     if len(suspects):
         bound = least_lam(gram, loadings[suspects], attempt.directions[suspects], tighter[suspects])
         attempt.needed[suspects] = bound
         attempt.outcome[suspects[bound > tighter[suspects]]] = INFEASIBLE
 
-    whole = replace(task, guess=attempt.signs, ceiling=np.full(len(lam), np.inf))
     rows = inflated[attempt.outcome[inflated] == UNFINISHED]
     if len(rows):
         attempt.put(rows, scheduler.solve(whole[rows]))
