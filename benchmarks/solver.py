@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import keep
 from hits_spark.core.arrays import Array, row_dots
 from hits_spark.core.projection import Projection, Projector, project
+from hits_spark.core.settings import universal_level
 
 Result = TypeVar("Result")
 Row = dict[str, Any]
@@ -46,7 +47,7 @@ class Problem:
 
     @property
     def lam(self) -> float:
-        return float(SHARE * np.sqrt(2 * np.log(len(self.gram)) / self.n))
+        return SHARE * universal_level(self.n, len(self.gram))
 
     @property
     def label(self) -> Row:

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_PYTHON = [page for page in PAGES if "```python" in page.read_text()]
 ON_SPARK = [page for page in WITH_PYTHON if "spark.read" in page.read_text()]
+SELF_CONTAINED = ("README.md", "tutorial.md", "data.md")
 
 
 def patients(seed):
@@ -29,16 +30,20 @@ def patients(seed):
 
 
 def run_examples(page, **given):
-    """With the names that a reader is taken to have already."""
+    names = {} if page.name in SELF_CONTAINED else assumed_names() | given
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+    return names
+
+
+def assumed_names():
+    """What the reader of a reference page is taken to have already."""
     cohort = patients(0)
     arms = {"treated": "combination", "control": "methotrexate"}
     model = HITS(treatment="therapy", outcome="crp", id="patient_id", **arms).fit(cohort)
     rows = cohort.filter(like="x").drop(columns="sex").to_numpy()
     names = {"model": model, "cohort": cohort, "held_out": patients(1), "reference": cohort}
     names |= {"north": cohort, "south": patients(2), "lam": 0.1, "tau": 3.0}
-    names |= {"rows": rows, "gram": rows.T @ rows / len(rows), "loadings": rows[:3], **given}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
-    return names
+    return names | {"rows": rows, "gram": rows.T @ rows / len(rows), "loadings": rows[:3]}
 
 
 @pytest.fixture(autouse=True)
