@@ -25,7 +25,7 @@ def cpu(work: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def cvxpy_patient(model: HITSModel, loading: np.ndarray) -> None:
-    for arm in model.study.arms:
+    for arm in model.fitted.arms:
         x, u = arm.standardise(loading[None], np.ones(1))[0], cp.Variable(P)
         x, image = x / np.linalg.norm(x), arm.gram @ u
         bounds = [cp.norm_inf(image - x) <= arm.lam, cp.abs(x @ image - 1) <= arm.lam]
@@ -38,7 +38,7 @@ def scoring() -> Table:
         frame = cohort(2 * size, P)
         linear = HITS(**ROLES).fit(frame)
         logistic = HITS(**ROLES, family="binomial").fit(frame.assign(y=frame["y"] > 0.8))
-        lam = max(arm.lam for arm in logistic.study.arms)
+        lam = max(arm.lam for arm in logistic.fitted.arms)
         alike = HITS(**ROLES, lam=lam).fit(frame)
         each, binary, same_lam = (
             cpu(partial(m.transform, patients), 7) / PATIENTS for m in (linear, logistic, alike)

@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import ROLES, cohort, keep, seconds
 from hits_spark import HITS, HITSModel
-from hits_spark.api.tally import summarise_scores
+from hits_spark.diagnostics.drift import summarise_scores
 from hits_spark.files.read import read_frame
 from hits_spark.files.write import write_frame
 from hits_spark.report import write_report
@@ -64,7 +64,7 @@ def speed(spark: SparkSession, folder: Path) -> Tables:
 
     scan = seconds(lambda: frame.write.format("noop").mode("overwrite").save())
     quick, model = HITS(**ROLES, variance="model").fit(frame), HITS(**ROLES).fit(frame)
-    peer = seconds(lambda: mllib(frame, model.study.arms[0].penalty))
+    peer = seconds(lambda: mllib(frame, model.fitted.arms[0].penalty))
     fits = {
         "Reading the table, and nothing else": scan,
         'hits-spark, variance="model"': quick.summary.seconds,

@@ -1,6 +1,6 @@
 """Rewrite the tables between `<!-- begin NAME -->` and `<!-- end -->` in the docs.
 
-NAME is `keys`, one of the coverage tables, or FILE.TABLE for a table in results/FILE.json.
+NAME is `keys`, `effects`, a coverage table, or FILE.TABLE for a table in results/FILE.json.
 """
 
 import json
@@ -12,6 +12,8 @@ import pandas as pd
 
 from benchmarks import coverage
 from hits_spark.cli.config import Config
+from hits_spark.cli.config.section import description_of
+from hits_spark.descriptions.output_columns import EFFECTS
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
@@ -38,7 +40,7 @@ def keys() -> str:
         rows = [
             (
                 f"`{name}`",
-                field.description,
+                description_of(name, field),
                 "" if field.default in (None, [], {}) else f"`{field.default}`",
             )
             for name, field in section.model_fields.items()
@@ -52,6 +54,9 @@ def keys() -> str:
 def block(name: str) -> str:
     if name == "keys":
         return keys()
+    if name == "effects":
+        rows = [(f"`{names}`".replace(", ", "`, `"), text) for names, text in EFFECTS.items()]
+        return markdown(pd.DataFrame(rows, columns=["Column", "Meaning"]))
     if name in coverage.TABLES:
         return markdown(coverage.TABLES[name]())
     file, table = name.split(".")

@@ -4,15 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from hits_spark.api.discoveries import discoveries
-    from hits_spark.api.estimator import HITS
-    from hits_spark.api.layouts import with_codes, with_matrix
-    from hits_spark.api.model import HITSModel
+    from hits_spark.api.model import HITS, HITSModel
     from hits_spark.api.sites import SharedEncoding, SiteMoments
+    from hits_spark.cohorts.layouts import with_codes, with_matrix
+    from hits_spark.postestimation.discoveries import discoveries
 
-__version__ = "0.1.0"
 __all__ = [
     "HITS",
     "HITSError",
@@ -27,14 +26,18 @@ __all__ = [
 
 # Imported on first use, so that `hits --help` does not wait for numba and scikit-learn.
 _HOMES = {
-    "HITS": "api.estimator",
+    "HITS": "api.model",
     "HITSModel": "api.model",
     "SharedEncoding": "api.sites",
     "SiteMoments": "api.sites",
-    "discoveries": "api.discoveries",
-    "with_codes": "api.layouts",
-    "with_matrix": "api.layouts",
+    "discoveries": "postestimation.discoveries",
+    "with_codes": "cohorts.layouts",
+    "with_matrix": "cohorts.layouts",
 }
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

@@ -17,10 +17,9 @@ from pyspark.ml.util import (
 )
 from pyspark.sql import DataFrame
 
-from hits_spark.api.estimator import HITS
-from hits_spark.api.model import HITSModel
-from hits_spark.api.scoring import ScoreOptions
+from hits_spark.api.model import HITS, HITSModel
 from hits_spark.errors import HITSError
+from hits_spark.postestimation.score_options import ScoreOptions
 
 # One row of Parquet and one task, well below Spark's limits on a message.
 _CHUNK_BYTES = 32 * 2**20
@@ -33,7 +32,7 @@ def _params_of(*records: Any) -> Callable[[Stage], Stage]:
 
     def declare(stage: Stage) -> Stage:
         for record in records:
-            for field in fields(record):
+            for field in filter(lambda field: field.init, fields(record)):
                 doc = f"`{field.name}` of hits_spark's {record.__name__}"
                 setattr(stage, field.name, Param(Params._dummy(), field.name, doc))
         return stage
@@ -48,7 +47,7 @@ class _Stage(Params, DefaultParamsReadable, DefaultParamsWritable):
         return self._set(**values)
 
     def _given(self, record: Any) -> dict[str, Any]:
-        names = (field.name for field in fields(record))
+        names = (field.name for field in fields(record) if field.init)
         return {name: self.getOrDefault(name) for name in names if self.isSet(name)}
 
 

@@ -8,15 +8,15 @@ from pyspark.sql import SparkSession
 from pyspark.sql.functions import pandas_udf
 
 from hits_spark.api.model import HITSModel
-from hits_spark.api.scoring import ScoreOptions
 from hits_spark.errors import HITSError
-from hits_spark.features.local import LocalTable
+from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.spark.ship import ship
 from hits_spark.spark.worker import task_threads
+from hits_spark.tables.local import LocalTable
 
 
 def register(spark: SparkSession, name: str, model: HITSModel, **options: Any) -> None:
-    """Make `name` a function from a struct of features to a struct of scores, in this session.
+    """Make `model` the function `name` in the session `spark`, from features to scores.
 
     >>> register(spark, "effect", model, alpha=0.1)
     >>> spark.sql("SELECT id, s.* FROM (SELECT id, effect(struct(*)) AS s FROM patients)")

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hits_spark.core.fit import CohortMoments
-from hits_spark.core.reliability import strains
-from hits_spark.core.study import Study
-from hits_spark.core.totals import Totals, section
+from hits_spark.core.aggregates.cohort import CohortMoments
+from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.inference.reliability import strains
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
-from hits_spark.features.labels import LabelCounts, quoted, value_key
 from hits_spark.features.roles import Roles
+from hits_spark.tables.labels import LabelCounts, quoted, value_key
 
 FEWEST_PATIENTS = 3
 FEWEST_EVENTS = 5
@@ -24,10 +24,10 @@ def listed(counts: Counter[str] | dict[str, int]) -> str:
     return ", ".join(f"{reason}: {count:,}" for reason, count in counts.items()) or "none"
 
 
-def check_survey(survey: Totals, roles: Roles, family: str) -> None:
-    if not survey:
+def check_first_pass(first_pass: Totals, roles: Roles, family: str) -> None:
+    if not first_pass:
         raise HITSError("The table has no rows.")
-    labels: dict[str, LabelCounts] = section(survey, "role_labels")
+    labels: dict[str, LabelCounts] = section(first_pass, "role_labels")
     outcome = roles.event_column
     if roles.treatment is not None:
         _require_labels(
@@ -36,28 +36,29 @@ def check_survey(survey: Totals, roles: Roles, family: str) -> None:
     if roles.event is not None:
         _require_labels(labels[outcome], outcome, [roles.event], "`event`")
     elif (
-        outcome in labels and survey["unassigned"]["no usable outcome"] > survey["assigned"].total()
+        outcome in labels
+        and first_pass["unassigned"]["no usable outcome"] > first_pass["assigned"].total()
     ):
         raise HITSError(
             f"Column {outcome!r} holds mostly text or nothing: {labels[outcome].describe()}. "
             "If it is a yes or no, name the label that counts as 1 with `event`."
         )
-    require_patients(survey["assigned"], roles, survey["unassigned"])
-    if family == "binomial" and roles.observed is None and survey["not_binary"]:
+    require_patients(first_pass["assigned"], roles, first_pass["unassigned"])
+    if family == "binomial" and roles.observed is None and first_pass["not_binary"]:
         raise HITSError(
-            f"family='binomial' needs an outcome of 0 and 1, but {survey['not_binary']:,} rows of "
-            f"{outcome!r} hold something else. Name the value that counts as 1 with `event`."
+            f"family='binomial' needs an outcome of 0 and 1, but {first_pass['not_binary']:,} rows "
+            f"of {outcome!r} hold something else. Name the value that counts as 1 with `event`."
         )
 
 
 def _require_labels(
-    found: LabelCounts, column: str, wanted: Sequence[Sequence[str]], arguments: str
+    counts: LabelCounts, column: str, wanted: Sequence[Sequence[str]], arguments: str
 ) -> None:
-    present = set(map(value_key, found.counts or ()))
+    present = set(map(value_key, counts.counts or ()))
     for label in (label for labels in wanted for label in labels):
         if value_key(label) not in present:
             raise HITSError(
-                f"No row of {column!r} is {label!r}. It holds {found.describe()}. Check "
+                f"No row of {column!r} is {label!r}. It holds {counts.describe()}. Check "
                 f"{arguments}."
             )
 
@@ -75,24 +76,24 @@ def require_patients(
 
 
 def check_moments(moments: CohortMoments, roles: Roles, encoding: Encoding, family: str) -> None:
-    for name, own in zip(roles.arm_names, moments.arms, strict=True):
-        if own.variance[-1] == 0:
+    for name, sums in zip(roles.arm_names, moments.arms, strict=True):
+        if sums.variance[-1] == 0:
             raise HITSError(
-                f"The outcome {roles.outcome!r} is constant over the {own.count:,} patients of arm "
-                f"{name!r}, so there is no uncertainty to measure. Check `outcome` and `event`."
+                f"The outcome {roles.outcome!r} is constant over the {sums.count:,} patients of "
+                f"arm {name!r}, so there is no uncertainty to measure. Check `outcome` and `event`."
             )
         if (
             family == "binomial"
-            and (rarer := _rarer_outcome(own.mean[-1], own.count)) < FEWEST_EVENTS
+            and (rarer := _rarer_outcome(sums.mean[-1], sums.count)) < FEWEST_EVENTS
         ):
             raise HITSError(
-                f"In arm {name!r} only {rarer} of {own.count:,} patients have the rarer outcome, "
+                f"In arm {name!r} only {rarer} of {sums.count:,} patients have the rarer outcome, "
                 f"and a logistic model needs at least {FEWEST_EVENTS}. Widen the cohort or the "
                 "outcome."
             )
     variance = moments.pooled.variance
     varies = variance[:-1] > 0
-    within = np.max([own.variance[:-1] for own in moments.arms], axis=0)
+    within = np.max([sums.variance[:-1] for sums in moments.arms], axis=0)
     covariance = moments.pooled.scatter[-1, :-1] / moments.pooled.weight
     copies = {
         f"the treatment {roles.treatment!r}": varies & (within <= 1e-12 * variance[:-1]),
@@ -105,10 +106,10 @@ def check_moments(moments: CohortMoments, roles: Roles, encoding: Encoding, fami
             raise HITSError(f"{sources} copies {original}. Add it to `exclude`.")
 
 
-def check_study(study: Study, moments: CohortMoments, roles: Roles, encoding: Encoding) -> None:
-    for name, arm, own in zip(roles.arm_names, study.arms, moments.arms, strict=True):
-        if study.settings.family == "gaussian" and arm.noise < 1e-7 * own.variance[-1]:
-            strong = arm.live[np.abs(arm.coefficients) > 1e-2 * np.sqrt(own.variance[-1])]
+def check_fit(fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encoding) -> None:
+    for name, arm, sums in zip(roles.arm_names, fitted.arms, moments.arms, strict=True):
+        if fitted.settings.family == "gaussian" and arm.noise < 1e-7 * sums.variance[-1]:
+            strong = arm.live[np.abs(arm.coefficients) > 1e-2 * np.sqrt(sums.variance[-1])]
             raise HITSError(
                 f"In arm {name!r} the outcome {roles.outcome!r} is an exact function of "
                 f"{_sources(encoding, strong)}. Add whichever was measured after treatment to "
@@ -116,19 +117,19 @@ def check_study(study: Study, moments: CohortMoments, roles: Roles, encoding: En
             )
 
 
-def survey_warnings(survey: Totals, roles: Roles) -> Iterator[str]:
-    if "ids" in survey and (share := survey["ids"].repeated_share):
+def first_pass_warnings(first_pass: Totals, roles: Roles) -> Iterator[str]:
+    if "ids" in first_pass and (share := first_pass["ids"].repeated_share):
         yield (
             f"{share:.1%} of the ids in {roles.id!r} are repeated, so the intervals are too short. "
             f"Set cluster={roles.id!r}."
         )
     if roles.event is not None:
-        found = survey["role_labels", roles.event_column]
-        others = set(map(value_key, found.counts)) - set(map(value_key, roles.event))
+        outcomes = first_pass["role_labels", roles.event_column]
+        others = set(map(value_key, outcomes.counts)) - set(map(value_key, roles.event))
         if len(others) > 1:
             yield (
                 f"{len(others):,} different labels of {roles.event_column!r} count as no event. It "
-                f"holds {found.describe()}. List any that mean unknown in `missing_values`."
+                f"holds {outcomes.describe()}. List any that mean unknown in `missing_values`."
             )
 
 
@@ -141,26 +142,26 @@ def unreadable_warnings(unreadable: dict[str, int]) -> Iterator[str]:
         )
 
 
-def study_warnings(
-    study: Study, moments: CohortMoments, roles: Roles, encoding: Encoding
+def fit_warnings(
+    fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encoding
 ) -> Iterator[str]:
-    for index, (name, arm) in enumerate(zip(roles.arm_names, study.arms, strict=True)):
-        own = moments.arms[index]
-        if study.clusters and study.clusters[index] < FEW_CLUSTERS:
+    for index, (name, arm) in enumerate(zip(roles.arm_names, fitted.arms, strict=True)):
+        sums = moments.arms[index]
+        if fitted.clusters and fitted.clusters[index] < FEW_CLUSTERS:
             yield (
-                f"Arm {name!r} has only {study.clusters[index]} clusters. With fewer than "
+                f"Arm {name!r} has only {fitted.clusters[index]} clusters. With fewer than "
                 f"{FEW_CLUSTERS}, the intervals tend to be too short."
             )
-        rarer = _rarer_outcome(own.mean[-1], own.count)
-        if study.settings.family == "binomial" and rarer < FEW_EVENTS:
+        rarer = _rarer_outcome(sums.mean[-1], sums.count)
+        if fitted.settings.family == "binomial" and rarer < FEW_EVENTS:
             yield (
                 f"In arm {name!r} only {rarer} patients have the rarer outcome, so the intervals "
                 "are rough."
             )
-        yield from (f"In arm {name!r}, {strain}" for strain in strains(study, index))
-        gap = np.abs(arm.mean - study.columns.mean)[arm.constant]
+        yield from (f"In arm {name!r}, {strain}" for strain in strains(fitted, index))
+        gap = np.abs(arm.mean - fitted.columns.mean)[arm.constant]
         lacking = arm.constant[
-            gap > 0.25 * study.columns.scale[arm.constant] + 1e-12 * np.abs(arm.mean[arm.constant])
+            gap > 0.25 * fitted.columns.scale[arm.constant] + 1e-12 * np.abs(arm.mean[arm.constant])
         ]
         if lacking.size:
             yield (

@@ -1,52 +1,109 @@
-"""The fitted model."""
+"""The estimator, and the model that it fits. Each holds or makes the other."""
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hits_spark.api import storage
-from hits_spark.api.contrasts import Coefficients
-from hits_spark.api.engines import as_table
-from hits_spark.api.estimator import HITS
-from hits_spark.api.explain import explain
-from hits_spark.api.groups import Groups, Who, sum_groups, too_many_groups
-from hits_spark.api.heterogeneity import FUNCTIONALS, design_columns, functional_table
-from hits_spark.api.layouts import with_matrix
-from hits_spark.api.scoring import (
-    EffectScores,
-    OutcomeScores,
-    RowScorer,
-    ScoreOptions,
-    require_alpha,
-)
+from hits_spark.api import fitting, storage
+from hits_spark.api.specification import Specification
 from hits_spark.api.summary import Summary
-from hits_spark.core.averages import require_target
-from hits_spark.core.settings import require_choice, require_number
-from hits_spark.core.sparsity import SparsityAssisted
-from hits_spark.core.study import Study
+from hits_spark.api.tags import Tags
+from hits_spark.cohorts.layouts import with_matrix
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.inference.averages import require_target
+from hits_spark.core.inference.sparsity import SparsityAssisted
+from hits_spark.descriptions import output_columns
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.display.overview import Overview
+from hits_spark.engines import Frame, as_table
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.roles import Roles
 from hits_spark.features.rules import column_names
+from hits_spark.postestimation.contrasts import Coefficients
+from hits_spark.postestimation.estimand import outcome_phrase
+from hits_spark.postestimation.explain import explain
+from hits_spark.postestimation.groups import Groups, Who, sum_groups, too_many_groups
+from hits_spark.postestimation.heterogeneity import FUNCTIONALS, design_columns, functional_table
+from hits_spark.postestimation.row_scorer import RowScorer
+from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.postestimation.scoring import EffectScores, OutcomeScores
+from hits_spark.validation import require_alpha, require_choice, require_number
+
+
+@documented()
+@dataclass(frozen=True, kw_only=True)
+class HITS(Specification):
+    """High-dimensional individualised treatment selection (Cai, Cai and Guo).
+
+    >>> model = HITS(treatment="therapy", treated="new", control="usual", outcome="crp",
+    ...              higher_is_better=False, id="patient_id").fit(cohort)
+    >>> scores = model.transform(patients)
+
+    `treatment=None` fits one sample, for `expected_outcome`.
+    """
+
+    @documented()
+    def fit(self, cohort: Any, *, code_names: Mapping[Any, str] | None = None) -> "HITSModel":
+        """Fit the study, and return the model. The estimator itself does not change."""
+        return HITSModel(self, *fitting.fit(self, cohort, code_names or {}))
+
+    def __dir__(self) -> list[str]:
+        return [*self.get_params(), "fit", "get_params", "set_params"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HITSModel:
-    """Made by `HITS.fit` or `HITSModel.load`. It holds sums over patients, and no rows."""
+    """Made by `HITS.fit` or `HITSModel.load`. It holds sums over patients, and no rows.
+
+    Attributes:
+        estimator: the `HITS` that made it
+        summary: counts, what was dropped, warnings and timings
+    """
 
     estimator: HITS
     roles: Roles
     encoding: Encoding
-    study: Study
+    fitted: Fit
     summary: Summary
     compared: tuple[int, int]  # the treated arm and the control
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimator", self.estimator.sealed())
+
+    @overload
+    def transform(
+        self,
+        patients: Frame,
+        alpha: float = ...,
+        margin: float = ...,
+        *,
+        prefix: str = ...,
+        details: bool = ...,
+        power_at: float | None = ...,
+        sparsity: int | None = ...,
+    ) -> Frame: ...
+
+    @overload
+    def transform(
+        self,
+        patients: np.ndarray | sparse.spmatrix,
+        alpha: float = ...,
+        margin: float = ...,
+        *,
+        prefix: str = ...,
+        details: bool = ...,
+        power_at: float | None = ...,
+        sparsity: int | None = ...,
+    ) -> pd.DataFrame: ...
+
+    @documented(output_columns.EFFECTS)
     def transform(
         self,
         patients: Any,
@@ -58,13 +115,7 @@ class HITSModel:
         power_at: float | None = None,
         sparsity: int | None = None,
     ) -> Any:
-        """`patients`, with each one's effect, interval, test and status. Lazy on Spark.
-
-        Intervals have the level 1 - `alpha`. An arm is recommended when a one-sided test at
-        `alpha` finds it better by more than `margin`. `details` adds each arm's expected outcome,
-        `power_at` the power to find a benefit of that size, and `sparsity` the interval that
-        assumes at most so many features matter. docs/output.md describes every column.
-        """
+        """`patients`, with each one's effect, interval, test and status. Lazy on Spark."""
         options = ScoreOptions(
             alpha=alpha,
             margin=margin,
@@ -81,20 +132,26 @@ class HITSModel:
         if options.sparsity is not None:
             if self.estimator.family != "gaussian":
                 raise HITSError("`sparsity` is for family='gaussian'.")
-            assisted = SparsityAssisted.of(self.study, self._pair, options.sparsity)
+            assisted = SparsityAssisted.of(self.fitted, self._pair, options.sparsity)
         better, rank = self.estimator.higher_is_better, len(self.arms) > 2
-        scores = EffectScores(self.study, self.arms, self._pair, better, options, assisted, rank)
+        scores = EffectScores(self.fitted, self.arms, self._pair, better, options, assisted, rank)
         return RowScorer(self.encoding, scores.suffixes, options.prefix, scores)
 
+    @documented(output_columns.OUTCOMES, arm="the arm's label (default: the treated)")
     def expected_outcome(
-        self, patients: Any, arm: Any = None, *, alpha: float = 0.05, prefix: str = "expected"
-    ) -> Any:
-        """`patients`, with the expected outcome under one arm (by default the treated)."""
+        self, patients: Frame, arm: Any = None, *, alpha: float = 0.05, prefix: str = "expected"
+    ) -> Frame:
+        """`patients`, with the expected outcome under one arm."""
         require_alpha(alpha)
         index = next(iter(self._reported)) if arm is None else self.roles.arm_index(arm)
-        scores = OutcomeScores(self.study, index, alpha)
+        scores = OutcomeScores(self.fitted, index, alpha)
         return self._score(patients, RowScorer(self.encoding, scores.suffixes, prefix, scores))
 
+    @documented(
+        output_columns.AVERAGES,
+        patients="a frame to average over (default: the fitted cohort)",
+        over="all, treated or control",
+    )
     def average_effect(
         self,
         patients: Any = None,
@@ -104,11 +161,7 @@ class HITSModel:
         target: str = "sample",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """The average effect in the fitted cohort, or in `patients` and its groups.
-
-        `over` is "all", "treated" or "control". The `target` is these very patients ("sample"), or
-        the "population" that they were drawn from. The p-value is two-sided.
-        """
+        """The average effect in the fitted cohort, or in `patients` and its groups."""
         require_alpha(alpha)
         require_target(target)
         require_choice("over", over, ("all", "treated", "control"))
@@ -117,52 +170,61 @@ class HITSModel:
             frame, grouping = self._as_frame(patients), tuple(column_names(by))
             who: Who = "all" if arm is None else arm
             (groups,) = sum_groups(
-                frame, self.study, self.roles, self.encoding, [grouping], who, target
+                frame, self.fitted, self.roles, self.encoding, [grouping], who, target
             )
             if groups is None:
                 raise too_many_groups(grouping)
         elif by is None:
-            population = self.study.populations["all" if arm is None else str(arm)]
+            population = self.fitted.populations["all" if arm is None else str(arm)]
             groups = Groups(pd.DataFrame(index=[0]), [population], np.zeros(1, bool))
         else:
             raise HITSError("The model keeps no rows: to average `by` group, pass the patients.")
-        table = groups.averages(self.study, self._pair, target, alpha)
+        table = groups.averages(self.fitted, self._pair, target, alpha)
         labels = groups.labels.rename(columns={name: f"{name}_group" for name in table.columns})
         return pd.concat([labels, table], axis=1)
 
+    @documented(output_columns.COEFFICIENTS)
     def coefficients(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Lasso and debiased coefficients of each arm and their difference, a row for each.
 
-        They are per unit of the feature, in log odds for a binary outcome. `p_adjusted` is Holm's,
-        over the features of one arm.
+        They are per unit of the feature, in log odds for a binary outcome.
         """
         require_alpha(alpha)
         if alpha not in self._coefficient_tables:
-            table = Coefficients(self.study, self.encoding, self._reported).table(alpha)
+            table = Coefficients(self.fitted, self.encoding, self._reported).table(alpha)
             self._coefficient_tables[alpha] = table
         return self._coefficient_tables[alpha].copy()
 
+    @documented(output_columns.CONTRASTS, weights="by coefficient")
     def contrast(self, weights: Mapping[str, float], *, alpha: float = 0.05) -> pd.DataFrame:
         """A weighted sum of coefficients, named as in `coefficients`: {"age": 10, "sex=F": 1}."""
         require_alpha(alpha)
-        return Coefficients(self.study, self.encoding, self._reported).contrast(weights, alpha)
+        return Coefficients(self.fitted, self.encoding, self._reported).contrast(weights, alpha)
 
+    @documented(output_columns.ESTIMATES)
     def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """The variance of the true effect across the cohort, and a test that it is above zero."""
         table = self.group_test(self.encoding.names, alpha=alpha)
         return table[table["functional"] == "effect"].drop(columns="functional")
 
+    @documented(output_columns.GROUP_TESTS, columns="the features to test together")
     def group_test(self, columns: str | Sequence[str], *, alpha: float = 0.05) -> pd.DataFrame:
         """The variance that `columns` add to the effect and to each arm, and the arms' product."""
         require_alpha(alpha)
         group = design_columns(self.encoding, column_names(columns))
-        return functional_table(self.study, self._pair, FUNCTIONALS, group, alpha)
+        return functional_table(self.fitted, self._pair, FUNCTIONALS, group, alpha)
 
+    @documented(
+        output_columns.CONTRIBUTIONS,
+        patient="a dict, a Series, a Spark Row or a one-row pandas frame",
+        top="how many features to name",
+    )
     def explain(self, patient: Any, *, top: int = 10) -> pd.DataFrame:
         """The features that move one patient's effect most. The contributions sum to `ite`."""
         require_number("top", top, 0, np.inf)
-        return explain(patient, self.study, self._pair, self.encoding, top)
+        return explain(patient, self.fitted, self._pair, self.encoding, top)
 
+    @documented(treated="an arm's label", control="another's")
     def pair(self, treated: Any, control: Any) -> "HITSModel":
         """The same fit, comparing two other arms."""
         compared = self.roles.arm_index(treated), self.roles.arm_index(control)
@@ -170,24 +232,30 @@ class HITSModel:
             raise HITSError("A pair needs two different arms.")
         return replace(self, compared=compared)
 
+    @documented()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and arrays, all at once or not at all."""
-        storage.save(self, path, overwrite=overwrite)
+        storage.save(self, path, TAGS, overwrite=overwrite)
 
     @classmethod
+    @documented()
     def load(cls, path: str | os.PathLike[str]) -> "HITSModel":
-        return storage.load(cls, path)
+        """Open a model that this release or any earlier one saved."""
+        return storage.load(cls, path, TAGS)
 
     @property
     def arms(self) -> list[str]:
+        """The arms' labels."""
         return self.roles.arm_names
 
     @property
     def treated(self) -> str:
+        """The label of the arm whose effect is reported."""
         return self.arms[self._pair[0]]
 
     @property
     def control(self) -> str:
+        """The label of the arm that it is compared with."""
         return self.arms[self._pair[1]]
 
     @property
@@ -200,10 +268,43 @@ class HITSModel:
         columns = len(self.encoding.names)
         return f"<HITSModel of {self.roles.outcome!r} on {columns:,} columns; patients {arms}>"
 
-    def _repr_html_(self) -> str:
-        from hits_spark.report import summary_html
+    @property
+    def study(self) -> Fit:
+        """The statistics, as `core.comparators` takes them."""
+        return self.fitted
 
-        return summary_html(self)
+    @property
+    def outcome_phrase(self) -> str:
+        """What the effect is an effect on, in words."""
+        return outcome_phrase(self.roles, self.encoding.rules, self.estimator.family)
+
+    def overview(self, alpha: float = 0.05, target: str = "sample") -> Overview:
+        """What the summaries and the report open with."""
+        compares = len(self.arms) > 1
+        return Overview(
+            treatment=self.roles.treatment,
+            outcome=self.outcome_phrase,
+            binary=self.estimator.family == "binomial",
+            higher_is_better=self.estimator.higher_is_better,
+            patients=self.summary.patients,
+            left_out=self.summary.left_out,
+            columns=len(self.encoding.names),
+            compared=(self.treated, self.control) if compares else None,
+            alpha=alpha,
+            average=self.average_effect(alpha=alpha, target=target).iloc[0] if compares else None,
+            heterogeneity=self.heterogeneity().iloc[0].p_value if compares else None,
+            warnings=self.summary.warnings,
+        )
+
+    def __dir__(self) -> list[str]:
+        internal = ("outcome_phrase", "overview", "scorer", "study")
+        methods = [name for name in vars(HITSModel) if name[0] != "_" and name not in internal]
+        return [*methods, "estimator", "summary"]
+
+    def _repr_html_(self) -> str:
+        from hits_spark.display.pages import notebook_summary  # a worker needs no templates
+
+        return notebook_summary(self.overview())
 
     @cached_property
     def _coefficient_tables(self) -> dict[float, pd.DataFrame]:
@@ -234,3 +335,6 @@ class HITSModel:
             raise HITSError("This model's features are matched by name, so give it a DataFrame.")
         rows = pd.DataFrame(index=range(patients.shape[0]))
         return with_matrix(rows, patients, self.encoding.inputs["vectors"][0])
+
+
+TAGS: Tags = {"HITS": HITS, "HITSModel": HITSModel}

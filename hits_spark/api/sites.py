@@ -6,27 +6,28 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hits_spark.api import checks, fitting, storage
-from hits_spark.api.engines import as_table
-from hits_spark.api.estimator import HITS
-from hits_spark.api.model import HITSModel
+from hits_spark.api.model import HITS, TAGS, HITSModel
+from hits_spark.api.tags import Tags
+from hits_spark.core.aggregates.cohort import Rows, Step, arm_moments
+from hits_spark.core.aggregates.moments import Moments
+from hits_spark.core.aggregates.totals import Totals, merge, section
 from hits_spark.core.arrays import Array
-from hits_spark.core.cohort import Rows, Step, arm_moments
-from hits_spark.core.fit import fit_study
-from hits_spark.core.moments import Moments
-from hits_spark.core.settings import Settings, require_min_count
-from hits_spark.core.totals import Totals, merge, section
+from hits_spark.core.estimators.per_arm import fit_arms
+from hits_spark.core.settings import Settings
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.engines import as_table
 from hits_spark.errors import HITSError, HITSWarning
-from hits_spark.features.cohort import Passes
 from hits_spark.features.encoding import Encoding
-from hits_spark.features.labels import quoted
 from hits_spark.features.roles import Roles
+from hits_spark.tables.labels import quoted
+from hits_spark.tables.passes import Passes
+from hits_spark.validation import require_min_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,14 +36,19 @@ class SharedEncoding:
 
     >>> shared = SharedEncoding.learn(HITS(..., variance="model"), reference)
     >>> model = (shared.moments(north, "north") + shared.moments(south, "south")).fit()
+
+    Attributes:
+        fingerprint: the same for every copy of this encoding
     """
 
     estimator: HITS
     roles: Roles
     encoding: Encoding
     dropped: dict[str, str]
+    fingerprint: str = ""
 
     @classmethod
+    @documented(estimator="the study, a `HITS`", reference="a table like the sites' own")
     def learn(
         cls, estimator: HITS, reference: Any, *, code_names: Mapping[Any, str] | None = None
     ) -> "SharedEncoding":
@@ -50,16 +56,18 @@ class SharedEncoding:
         _require_no_rows(estimator)
         passes = Passes(as_table(reference))
         roles = estimator.part(Roles).matched_to(passes.table.schema)
-        _, learner = fitting.survey_table(
+        _, learner = fitting.read_table(
             estimator, passes, roles, code_names or {}, try_moments=False
         )
         encoding = learner.encoding()
         for caution in learner.warnings:
             warnings.warn(caution, HITSWarning, stacklevel=2)
-        return cls(estimator, roles, encoding, learner.dropped)
+        shared = cls(estimator.sealed(), roles, encoding, learner.dropped)
+        return replace(shared, fingerprint=storage.fingerprint(shared, _TAGS))
 
+    @documented(name="of this part", min_count="warn of what fewer patients share")
     def moments(self, cohort: Any, name: str, *, min_count: int = 11) -> "SiteMoments":
-        """Sum a cohort in one pass. Warns of what fewer than `min_count` patients share."""
+        """Sum a cohort in one pass."""
         require_min_count(min_count)
         passes, settings = Passes(as_table(cohort)), self.estimator.part(Settings)
         source = fitting.cohort_of(passes, self.roles, self.encoding, settings)
@@ -80,32 +88,34 @@ class SharedEncoding:
         counts = dict(totals["left_out"]), dict(totals["problems"])
         return SiteMoments(self, {name: _signature(arms)}, arms, *counts, cautions)
 
+    @documented()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        storage.save(self, path, overwrite=overwrite)
+        """Write a folder of JSON and arrays."""
+        storage.save(self, path, _TAGS, overwrite=overwrite)
 
     @classmethod
+    @documented()
     def load(cls, path: str | os.PathLike[str]) -> "SharedEncoding":
-        return storage.load(cls, path)
+        """Open a saved encoding."""
+        return storage.load(cls, path, _TAGS)
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """The same for every copy of this encoding."""
-        return storage.fingerprint(self)[:16]
+    def __dir__(self) -> list[str]:
+        return ["estimator", "fingerprint", "learn", "load", "moments", "save"]
 
     def __repr__(self) -> str:
         return f"<SharedEncoding {self.fingerprint} of {len(self.encoding.names):,} columns>"
 
     def _disclosures(self, arms: dict[int, Moments], totals: Totals, least: int) -> Iterator[str]:
         names = self.encoding.names
-        for arm, own in sorted(arms.items()):
+        for arm, sums in sorted(arms.items()):
             label = self.roles.arm_names[arm]
-            if own.count < least or own.count <= len(names):
+            if sums.count < least or sums.count <= len(names):
                 yield (
-                    f"Arm {label!r} has only {own.count:,} patients for {len(names):,} columns, so "
-                    "its moments can reveal their rows. Add other parts before sending it, or "
+                    f"Arm {label!r} has only {sums.count:,} patients for {len(names):,} columns, "
+                    "so its moments can reveal their rows. Add other parts before sending it, or "
                     "guard it as you do the data."
                 )
-            minority = _minority(own, totals["carriers", arm])
+            minority = _minority(sums, totals["carriers", arm])
             if rare := [names[c] for c in np.flatnonzero((minority > 0) & (minority < least))]:
                 yield (
                     f"In arm {label!r}, fewer than {least} patients stand apart in {quoted(rare)}. "
@@ -156,26 +166,39 @@ class SiteMoments:
         """The model that all the parts' patients give under the shared encoding."""
         shared, start = self.shared, time.perf_counter()
         roles, encoding, settings = shared.roles, shared.encoding, shared.estimator.part(Settings)
-        totals: Totals = {("moments", (arm, 0)): own for arm, own in self.arms.items()}
+        totals: Totals = {("moments", (arm, 0)): sums for arm, sums in self.arms.items()}
         totals |= {"left_out": self.left_out, "problems": self.problems}
         moments = fitting.checked_moments(totals, roles, encoding, settings)
-        study = fit_study(_NoRows(), moments, settings)
+        fitted = fit_arms(_NoRows(), moments, settings)
         rows = moments.pooled.count + sum(self.left_out.values())
-        notes = fitting.Notes(rows, shared.dropped, self.warnings, passes=[], start=start)
-        return fitting.checked_model(
-            shared.estimator, roles, encoding, study, moments, totals, notes, stacklevel=3
+        preparation = fitting.Preparation(
+            rows, shared.dropped, self.warnings, passes=[], start=start
         )
+        parts = fitting.checked_parts(
+            roles, encoding, fitted, moments, totals, preparation, stacklevel=3
+        )
+        return HITSModel(shared.estimator, *parts)
 
+    @documented()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        storage.save(self, path, overwrite=overwrite)
+        """Write a folder of JSON and arrays."""
+        storage.save(self, path, _TAGS, overwrite=overwrite)
 
     @classmethod
+    @documented()
     def load(cls, path: str | os.PathLike[str]) -> "SiteMoments":
-        return storage.load(cls, path, SharedEncoding)
+        """Open saved moments."""
+        return storage.load(cls, path, _TAGS)
+
+    def __dir__(self) -> list[str]:
+        return ["fit", "load", "parts", "save", "warnings"]
 
     def __repr__(self) -> str:
-        patients = sum(own.count for own in self.arms.values())
+        patients = sum(sums.count for sums in self.arms.values())
         return f"<SiteMoments of {patients:,} patients from {quoted(self.parts)}>"
+
+
+_TAGS: Tags = {**TAGS, "SharedEncoding": SharedEncoding, "SiteMoments": SiteMoments}
 
 
 class _NoRows:
@@ -205,20 +228,22 @@ def _require_no_rows(estimator: HITS) -> None:
 def _moments_and_carriers(rows: Rows) -> Totals:
     """Runs on an executor."""
     carriers: Totals = {
-        ("carriers", arm): np.asarray((own.design != 0).sum(axis=0)).ravel()
-        for arm, own in rows.by_arm()
+        ("carriers", arm): np.asarray((members.design != 0).sum(axis=0)).ravel()
+        for arm, members in rows.by_arm()
     }
     return arm_moments(rows) | carriers
 
 
-def _minority(own: Moments, carriers: Array) -> Array:
+def _minority(sums: Moments, carriers: Array) -> Array:
     """By column, the patients who have a value; or who lack it, if a flag and they are fewer."""
-    mean = own.mean[:-1]
-    is_flag = np.isclose(own.variance[:-1], mean * (1 - mean))
-    return np.where(is_flag, np.minimum(carriers, own.count - carriers), carriers)
+    mean = sums.mean[:-1]
+    is_flag = np.isclose(sums.variance[:-1], mean * (1 - mean))
+    return np.where(is_flag, np.minimum(carriers, sums.count - carriers), carriers)
 
 
 def _signature(arms: dict[int, Moments]) -> str:
     """In single precision, as the last digits depend on the order of the rows."""
-    sums = [[arm, own.count, own.mean[-1], *own.variance] for arm, own in sorted(arms.items())]
-    return hashlib.sha256(np.array(sums, np.float32).tobytes()).hexdigest()[:16]
+    figures = [
+        [arm, sums.count, sums.mean[-1], *sums.variance] for arm, sums in sorted(arms.items())
+    ]
+    return hashlib.sha256(np.array(figures, np.float32).tobytes()).hexdigest()[:16]

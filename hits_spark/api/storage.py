@@ -1,7 +1,7 @@
 """The saved format: a folder of JSON and arrays, with checksums and no pickle.
 
-Every record is stored by its class and field names. Renaming or adding a field therefore changes
-the format: give the new field a default, or raise FORMAT_VERSION and migrate in `load`.
+A record is stored under its tag in `tags.py`, with its fields by name. A new field needs a default
+that gives the old behaviour. Any other change needs a step in `migrations.py`.
 """
 
 import hashlib
@@ -14,70 +14,58 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-import hits_spark
-from hits_spark.api.estimator import HITS
-from hits_spark.api.summary import Summary
-from hits_spark.core.arm import Arm
+from hits_spark.api.migrations import FORMAT_VERSION, digest, migrated
+from hits_spark.api.tags import PARTS, Tags
 from hits_spark.core.arrays import Array
-from hits_spark.core.columns import Columns
-from hits_spark.core.moments import Moments
-from hits_spark.core.population import Population
-from hits_spark.core.settings import Settings
-from hits_spark.core.study import CovarianceRows, Study
-from hits_spark.core.terms import Factor, Term
 from hits_spark.errors import HITSError
-from hits_spark.features.encoding import Category, Encoding, Numbers
-from hits_spark.features.roles import Roles
-from hits_spark.features.rules import Rules
 from hits_spark.files.atomic import staged_folder
+from hits_spark.version import __version__
 
-FORMAT_VERSION = 1
 MANIFEST, CONTENT, ARRAYS = "manifest.json", "content.json", "arrays.npz"
-
-_RECORDS = (HITS, Roles, Rules, Settings, Summary, Encoding, Numbers, Category, Term, Factor)
-_STATISTICS = (Study, Arm, Columns, CovarianceRows, Population, Moments)
 
 Saved = TypeVar("Saved")
 
 
-def save(record: Any, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+def save(record: Any, path: str | os.PathLike[str], tags: Tags, *, overwrite: bool) -> None:
+    """`tags` are those of the records that `tags.PARTS` does not list."""
+    names = _by_class(tags)
     folder = _local(path)
     if overwrite and folder.is_dir() and any(folder.iterdir()) and not (folder / MANIFEST).exists():
         raise HITSError(f"{folder} holds other files than a saved model's, so it is not replaced.")
     arrays: dict[str, Any] = {}
-    content = json.dumps(_flatten(record, arrays), indent=1)
+    content = json.dumps(_flatten(record, arrays, names), indent=1)
     with staged_folder(folder, overwrite=overwrite) as staging:
         (staging / CONTENT).write_text(content, encoding="utf-8")
         np.savez(staging / ARRAYS, **arrays)
         manifest = {
-            "kind": type(record).__name__,
+            "kind": names[type(record)],
             "format_version": FORMAT_VERSION,
-            "written_by": f"hits-spark {hits_spark.__version__}",
+            "written_by": f"hits-spark {__version__}",
             "sha256": {name: _sha256(staging / name) for name in (CONTENT, ARRAYS)},
         }
         (staging / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
 
-def load(kind: type[Saved], path: str | os.PathLike[str], *parts: type) -> Saved:
-    """`parts` are the records, other than a model's, that a `kind` holds."""
+def load(kind: type[Saved], path: str | os.PathLike[str], tags: Tags) -> Saved:
     folder = _local(path)
-    _verify(folder, kind.__name__)
-    known = {record.__name__: record for record in (*_RECORDS, *_STATISTICS, kind, *parts)}
+    version = _verify(folder, _by_class(tags)[kind])
     try:
         content = json.loads((folder / CONTENT).read_text(encoding="utf-8"))
         with np.load(folder / ARRAYS, allow_pickle=False) as arrays:
-            return _rebuild(content, arrays, known)
+            return _rebuild(migrated(content, arrays, version), arrays, {**PARTS, **tags})
     except (KeyError, TypeError, ValueError) as error:
         raise HITSError(
             f"{folder} is not in a form that this hits-spark can read: {error}"
         ) from None
 
 
-def fingerprint(record: Any) -> str:
-    """A digest that saving and loading leave unchanged."""
+def fingerprint(record: Any, tags: Tags) -> str:
     arrays: dict[str, Array] = {}
-    content = _flatten(record, arrays), [array.tolist() for array in arrays.values()]
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+    return digest(_flatten(record, arrays, _by_class(tags)), arrays)
+
+
+def _by_class(tags: Tags) -> dict[type, str]:
+    return {record: tag for tag, record in {**PARTS, **tags}.items()}
 
 
 def _local(path: str | os.PathLike[str]) -> Path:
@@ -90,7 +78,8 @@ def _local(path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser()
 
 
-def _verify(folder: Path, kind: str) -> None:
+def _verify(folder: Path, kind: str) -> int:
+    """Returns the format's version."""
     if not (folder / MANIFEST).is_file():
         raise HITSError(f"There is no saved {kind} at {folder}: it has no {MANIFEST}.")
     try:
@@ -113,6 +102,7 @@ def _verify(folder: Path, kind: str) -> None:
         raise HITSError(
             f"{folder} is damaged: {damaged[0]} is missing, truncated or altered. Copy it again."
         )
+    return manifest["format_version"]
 
 
 def _sha256(path: Path) -> str:
@@ -120,22 +110,22 @@ def _sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
+def _flatten(value: Any, arrays: dict[str, Array], names: Mapping[type, str]) -> Any:
     if isinstance(value, np.ndarray):
         name = f"a{len(arrays)}"
         arrays[name] = value
         return {"array": name}
     if is_dataclass(value):
-        parts = {f.name: _flatten(getattr(value, f.name), arrays) for f in fields(value)}
-        return {"record": type(value).__name__, "fields": parts}
+        parts = {f.name: _flatten(getattr(value, f.name), arrays, names) for f in fields(value)}
+        return {"record": names[type(value)], "fields": parts}
     if isinstance(value, Mapping):
-        return {"pairs": _flatten(list(value.items()), arrays)}
+        return {"pairs": _flatten(list(value.items()), arrays, names)}
     if isinstance(value, list | tuple):
-        return [_flatten(item, arrays) for item in value]
+        return [_flatten(item, arrays, names) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _rebuild(value: Any, arrays: Mapping[str, Array], known: Mapping[str, type]) -> Any:
+def _rebuild(value: Any, arrays: Mapping[str, Array], known: Tags) -> Any:
     if isinstance(value, list):
         return tuple(_rebuild(item, arrays, known) for item in value)
     if not isinstance(value, dict):
@@ -145,4 +135,8 @@ def _rebuild(value: Any, arrays: Mapping[str, Array], known: Mapping[str, type])
     if "pairs" in value:
         return dict(_rebuild(value["pairs"], arrays, known))
     parts = {name: _rebuild(part, arrays, known) for name, part in value["fields"].items()}
-    return known[value["record"]](**parts)
+    kind = known[value["record"]]
+    derived = {field.name: parts.pop(field.name) for field in fields(kind) if not field.init}
+    record = kind(**parts)
+    vars(record).update(derived)
+    return record

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from hits_spark.api.engines import as_table
-from hits_spark.api.groups import sum_groups
 from hits_spark.api.model import HITSModel
-from hits_spark.features.labels import label_of
+from hits_spark.engines import as_table
+from hits_spark.postestimation.groups import sum_groups
+from hits_spark.tables.labels import label_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +28,12 @@ class SubgroupAverages:
         names = list(dict.fromkeys(map(as_table(cohort).schema.spelling, by)))
         groupings = [(name,) for name in names]
         sums = sum_groups(
-            cohort, model.study, model.roles, model.encoding, groupings, "fitted", target
+            cohort, model.fitted, model.roles, model.encoding, groupings, "fitted", target
         )
         tables: dict[str, pd.DataFrame | None] = dict.fromkeys(names)
         for name, groups in zip(names, sums, strict=True):
             if groups is not None:
                 texts = ["(missing)" if pd.isna(x) else label_of(x) for x in groups.labels[name]]
-                averages = groups.averages(model.study, model.compared, target, alpha)
+                averages = groups.averages(model.fitted, model.compared, target, alpha)
                 tables[name] = averages.assign(group=texts)
         return cls(tables)

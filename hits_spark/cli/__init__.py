@@ -12,7 +12,7 @@ from hits_spark.errors import HITSError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a subcommand, and return the exit status: 2 for a user's error."""
+    """Run the subcommand in `argv`, and return the exit status: 2 for a user's error."""
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label that the locale cannot spell
@@ -31,6 +31,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def task(argv: Sequence[str] | None = None) -> None:
-    """`main` for a job runner that ignores return values, and may take any exit for a failure."""
+    """Run `argv` for a job runner that ignores return values, and takes any exit for a failure."""
     if status := main(argv):
         sys.exit(status)

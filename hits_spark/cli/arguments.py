@@ -10,60 +10,67 @@ from typing import Any, ClassVar, get_args
 import yaml
 from pydantic import ValidationError
 
-import hits_spark
-from hits_spark.cli import config as c
+from hits_spark.cli.config import Config
+from hits_spark.cli.config.data_keys import Data
+from hits_spark.cli.config.evaluation_keys import Evaluating
+from hits_spark.cli.config.job_keys import Engine, Output, Saved, Tracking
+from hits_spark.cli.config.result_keys import Deciding, Reporting, Scoring, Simulation, Tables
+from hits_spark.cli.config.section import Section, description_of
+from hits_spark.cli.config.study_keys import Study
 from hits_spark.errors import HITSError
+from hits_spark.version import __version__
 
 
 @dataclass(frozen=True)
 class Command:
     summary: str
     handler: str  # module:function, imported only when it is run
-    sections: Sequence[type[c.Section]]
+    sections: Sequence[type[Section]]
 
 
-_ALWAYS = (c.Output, c.Engine, c.Tracking)
+_PURPOSE = "Individual treatment effects with honest intervals, on Spark or in process."
+_ALWAYS = (Output, Engine, Tracking)
 COMMANDS = {
     "run": Command(
         "fit a cohort, and score every patient in it",
-        "jobs:run",
-        (c.Data, c.Study, c.Tables, c.Scoring, c.Reporting, *_ALWAYS),
+        "study_job:run",
+        (Data, Study, Tables, Scoring, Reporting, *_ALWAYS),
     ),
-    "fit": Command("fit a cohort", "jobs:fit", (c.Data, c.Study, c.Tables, *_ALWAYS)),
+    "fit": Command("fit a cohort", "study_job:fit", (Data, Study, Tables, *_ALWAYS)),
     "score": Command(
-        "score patients with a saved model", "jobs:score", (c.Saved, c.Data, c.Scoring, *_ALWAYS)
+        "score patients with a saved model", "jobs:score", (Saved, Data, Scoring, *_ALWAYS)
     ),
     "report": Command(
         "write the report of a saved model",
-        "report:report",
-        (c.Saved, c.Data, c.Tables, c.Deciding, c.Reporting, *_ALWAYS),
+        "reporting:report",
+        (Saved, Data, Tables, Deciding, Reporting, *_ALWAYS),
     ),
     "evaluate": Command(
         "check a model's effects on patients that it has not seen",
         "evaluate:evaluate",
-        (c.Saved, c.Data, c.Study, c.Evaluating, c.Deciding, c.Reporting, *_ALWAYS),
+        (Saved, Data, Study, Evaluating, Deciding, Reporting, *_ALWAYS),
     ),
     "simulate": Command(
-        "measure coverage where the truth is known", "simulate:simulate", (c.Simulation, *_ALWAYS)
+        "measure coverage where the truth is known", "simulate:simulate", (Simulation, *_ALWAYS)
     ),
 }
 
 
-def parse(argv: Sequence[str]) -> tuple[Command, c.Config]:
+def parse(argv: Sequence[str]) -> tuple[Command, Config]:
     flags = vars(_parser().parse_args(argv))
     command, path = COMMANDS[flags.pop("command")], flags.pop("config", None)
     try:
-        return command, c.Config(**(read_yaml(Path(path)) if path else {}) | flags)
+        return command, Config(**(read_yaml(Path(path)) if path else {}) | flags)
     except ValidationError as error:
         raise HITSError(_explain(error.errors()[0])) from None
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="hits", description=hits_spark.__doc__)
-    parser.add_argument("--version", action="version", version=hits_spark.__version__)
+    parser = argparse.ArgumentParser(prog="hits", description=_PURPOSE)
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, command in COMMANDS.items():
-        own = commands.add_parser(
+        subparser = commands.add_parser(
             name,
             help=command.summary,
             description=f"{command.summary.capitalize()}. Lists are comma-separated.",
@@ -71,20 +78,21 @@ def _parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
-        own.add_argument("config", nargs="?", help="a YAML file, which the flags override")
+        subparser.add_argument("config", nargs="?", help="a YAML file, which the flags override")
         for section in command.sections:
-            _add_flags(own.add_argument_group(section.__doc__), section)
+            _add_flags(subparser.add_argument_group(section.__doc__), section)
     return parser
 
 
-def _add_flags(group: Any, section: type[c.Section]) -> None:
+def _add_flags(group: Any, section: type[Section]) -> None:
     for name, field in section.model_fields.items():
         flag, extra = name.replace("_", "-"), dict(field.json_schema_extra or {})  # type: ignore[arg-type]
         if extra.get("yaml_only"):
             continue
+        described = description_of(name, field)
         if bool in (field.annotation, *get_args(field.annotation)):
             off = extra.get("off", f"no-{flag}")
-            group.add_argument(f"--{flag}", action="store_true", help=field.description)
+            group.add_argument(f"--{flag}", action="store_true", help=described)
             group.add_argument(
                 f"--{off}",
                 action="store_false",
@@ -95,7 +103,7 @@ def _add_flags(group: Any, section: type[c.Section]) -> None:
             default = "" if field.default in (None, []) else f" (default: {field.default})"
             action = "append" if extra.get("repeat") else "store"
             group.add_argument(
-                f"--{flag}", action=action, metavar="X", help=f"{field.description}{default}"
+                f"--{flag}", action=action, metavar="X", help=f"{described}{default}"
             )
 
 
@@ -138,5 +146,5 @@ def _explain(error: Any) -> str:
     name = str(error["loc"][0])
     if error["type"] != "extra_forbidden":
         return f"`{name}`: {error['msg']}."
-    near = difflib.get_close_matches(name, list(c.Config.model_fields), 1)
+    near = difflib.get_close_matches(name, list(Config.model_fields), 1)
     return f"There is no key `{name}`. " + (f"Did you mean `{near[0]}`?" if near else "See --help.")

@@ -1,16 +1,18 @@
 """What can be found wrong with a job before its long work begins."""
 
+from dataclasses import fields
 from typing import Any
 
-from hits_spark.api.engines import as_table, is_spark
-from hits_spark.api.estimator import HITS
-from hits_spark.api.scoring import ALWAYS_ADDED, ScoreOptions, require_alpha
+from hits_spark.api.model import HITS
 from hits_spark.cli.config import Config
 from hits_spark.cli.output import is_remote
-from hits_spark.core.averages import require_target
-from hits_spark.core.settings import require_choice, require_min_count
+from hits_spark.core.inference.averages import require_target
+from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.formats import FORMATS
+from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.postestimation.scoring import ALWAYS_ADDED
+from hits_spark.validation import require_alpha, require_choice, require_min_count
 
 
 def checked_estimator(config: Config) -> HITS:
@@ -29,14 +31,7 @@ def checked_estimator(config: Config) -> HITS:
 def checked_score_options(config: Config) -> ScoreOptions:
     config.required("data")
     require_choice("output_format", config.output_format, FORMATS)
-    return ScoreOptions(
-        alpha=config.alpha,
-        margin=config.margin,
-        prefix=config.prefix,
-        details=config.details,
-        power_at=config.power_at,
-        sparsity=config.sparsity,
-    )
+    return ScoreOptions(**{each.name: getattr(config, each.name) for each in fields(ScoreOptions)})
 
 
 def check_pair(config: Config, estimator: HITS) -> None:

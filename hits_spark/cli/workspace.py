@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -12,7 +12,6 @@ from typing import Any
 
 import pandas as pd
 
-from hits_spark.api.layouts import with_codes
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.errors import HITSError
@@ -53,27 +52,6 @@ class Workspace:
             if not cause.startswith(("org.apache.hadoop.", "java.io.", "java.nio.")):
                 raise
             raise HITSError(f"Spark cannot write {target}: {cause}.") from None
-
-    def patients(self, config: Config, id: str | None, labels: Sequence[str | None]) -> Any:
-        """The table in `data`, with its `codes`. Columns in `labels` keep their text as written."""
-        log.info("Opening the data")
-        options = ReadOptions(
-            format=config.format,
-            encoding=config.encoding,
-            delimiter=config.delimiter,
-            decimal=config.decimal,
-            header_row=config.header_row,
-            sheet=config.sheet,
-            text_columns=tuple(name for name in (id, *labels) if name is not None),
-        )
-        frame = self.read(config.required("data"), options)
-        if config.codes is None:
-            return frame
-        if id is None:
-            raise HITSError("`codes` are matched to patients by `id`, so name that column too.")
-        patient, code = config.codes_patient or id, config.codes_code
-        long = self.read(config.codes, ReadOptions(text_columns=(patient, code)))
-        return with_codes(frame, long, id=id, patient=patient, code=code, value=config.codes_value)
 
 
 @contextmanager

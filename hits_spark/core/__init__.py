@@ -1,6 +1,10 @@
 """The statistics: arrays in, arrays out."""
 
-from hits_spark.core.moments import Moments
+from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.projection import Projection, Projector, project
 
 __all__ = ["Moments", "Projection", "Projector", "project"]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -6,14 +6,22 @@ They are here to be measured against: none gives an interval that holds for ever
 import numpy as np
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.inference import Normal
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.intervals import Normal
 from hits_spark.core.settings import universal_level
-from hits_spark.core.study import Study
+from hits_spark.descriptions.docstrings import documented
 
 Pair = tuple[int, int]
+_documented = documented(
+    study="a model's `study`",
+    pair="the positions of the treated and the control arm",
+    loadings="(m, p), in the design's units",
+    intercept="(m,), each loading's weight on the intercept",
+)
 
 
-def plugin_lasso(study: Study, pair: Pair, loadings: Array, intercept: Array) -> Normal:
+@_documented
+def plugin_lasso(study: Fit, pair: Pair, loadings: Array, intercept: Array) -> Normal:
     """Biased by as much as it varies, so it has no interval: its variance is NaN."""
     treated, control = (
         intercept * arm.outcome_mean + arm.standardise(loadings, intercept) @ arm.lasso
@@ -22,7 +30,8 @@ def plugin_lasso(study: Study, pair: Pair, loadings: Array, intercept: Array) ->
     return Normal(treated - control, np.full(len(loadings), np.nan))
 
 
-def debiased_lasso(study: Study, pair: Pair, loadings: Array, intercept: Array) -> Normal:
+@_documented
+def debiased_lasso(study: Fit, pair: Pair, loadings: Array, intercept: Array) -> Normal:
     """Debias every coefficient by itself, as Javanmard and Montanari do, and then plug in."""
     value, variance = plugin_lasso(study, pair, loadings, intercept).value, np.zeros(len(loadings))
     for sign, arm in zip((1, -1), (study.arms[index] for index in pair), strict=True):
@@ -34,7 +43,8 @@ def debiased_lasso(study: Study, pair: Pair, loadings: Array, intercept: Array) 
     return Normal(value, variance)
 
 
-def one_constraint(study: Study, pair: Pair, loadings: Array, intercept: Array) -> Normal:
+@_documented
+def one_constraint(study: Fit, pair: Pair, loadings: Array, intercept: Array) -> Normal:
     """The projection without its second constraint. For a dense loading its direction is zero."""
     treated, control = (
         study.estimate(

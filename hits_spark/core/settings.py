@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
 
 from hits_spark.errors import HITSError
+from hits_spark.validation import require_choice, require_number
 
 # With this many patients a column, an exact projection costs little length and has no bias.
-EXACT_FROM = 10.0
+PATIENT_EXACT_FROM = 10.0
 FADES_FROM = 2.0
 # Without the refit, the projection has all of the Lasso's bias to remove, and must be tighter.
 LAM_SHARE = {"refit": 0.5, "paper": 0.35}
@@ -55,27 +54,12 @@ class Settings:
         if self.lam is not None:
             return self.lam
         per_column = information * size / max(columns, 1)
-        fade = min(1.0, max(0.0, (EXACT_FROM - per_column) / (EXACT_FROM - FADES_FROM)))
+        fade = min(
+            1.0, max(0.0, (PATIENT_EXACT_FROM - per_column) / (PATIENT_EXACT_FROM - FADES_FROM))
+        )
         return min(LOOSEST_LAM, LAM_SHARE[self.method] * fade * universal_level(size, columns))
 
 
 def universal_level(size: float, columns: int) -> float:
     """About the largest of `columns` correlations with pure noise."""
     return math.sqrt(2 * math.log(max(columns, 2)) / size)
-
-
-def require_choice(name: str, value: Any, choices: tuple[str, ...], besides: str = "") -> None:
-    if value not in choices:
-        allowed = f"{', '.join(map(repr, choices))} {besides}".strip()
-        raise HITSError(f"{name} must be one of {allowed}, not {value!r}.")
-
-
-def require_number(name: str, value: Any, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
-        raise HITSError(
-            f"{name} must be a number from {low:g} up to, but below, {high:g}, not {value!r}."
-        )
-
-
-def require_min_count(min_count: int) -> None:
-    require_number("min_count", min_count, 1, math.inf)

@@ -1,7 +1,11 @@
 """Test a model's effects on patients that it has not seen. See docs/evaluation.md."""
 
-from hits_spark.evaluation.page import plot_calibration, plot_uplift, write_evaluation
+from hits_spark.evaluation.figures import plot_calibration, plot_uplift, write_evaluation
 from hits_spark.evaluation.result import Evaluation
 from hits_spark.evaluation.run import evaluate
 
 __all__ = ["Evaluation", "evaluate", "plot_calibration", "plot_uplift", "write_evaluation"]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from hits_spark.api.engines import as_table, is_spark
-from hits_spark.api.estimator import HITS
-from hits_spark.api.model import HITSModel
+from hits_spark.api.model import HITS, HITSModel
 from hits_spark.core.arrays import Array
+from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError, HITSWarning
-from hits_spark.features.cells import Cells
-from hits_spark.features.table import OneColumn
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.schema import OneColumn
 
 _FOLD = "hits_fold"
 
@@ -41,9 +40,9 @@ def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSMo
         yield model, _between(marked, fold, fold)
 
 
-def _fold(unit: str, folds: int, cells: Cells) -> Array:
+def _fold(unit: str, folds: int, batch: Batch) -> Array:
     # The high bits: penalty="cv" makes its own folds from the remainder of the same hash.
-    return ((cells.labels(unit).hashes() >> np.uint64(32)) % np.uint64(folds)).astype(float)
+    return ((batch.labels(unit).hashes() >> np.uint64(32)) % np.uint64(folds)).astype(float)
 
 
 def _between(marked: Any, first: int, last: int) -> Any:

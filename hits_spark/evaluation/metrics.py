@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from hits_spark.api.contrasts import interval_table
 from hits_spark.core.arrays import Array
 from hits_spark.evaluation.sums import POLICIES, QUANTILES, Sums
+from hits_spark.postestimation.contrasts import interval_table
 
 
 def calibration(sums: Sums, alpha: float) -> pd.DataFrame:
@@ -62,13 +62,16 @@ def policies(sums: Sums, alpha: float) -> pd.DataFrame:
 
 def gains(sums: Sums, sign: int, alpha: float) -> pd.DataFrame:
     """By how much each of the model's policies is better than treating everyone, or no one."""
-    pairs = [(own, other) for own in (2, 3) for other in (0, 1)]
-    differences = np.array([sums["value"][own] - sums["value"][other] for own, other in pairs])
+    pairs = [(policy, other) for policy in (2, 3) for other in (0, 1)]
+    differences = np.array(
+        [sums["value"][policy] - sums["value"][other] for policy, other in pairs]
+    )
     # Two policies that never disagree differ by exactly nothing.
     disagree = [
-        sums.mean(sums["treats"][[own]] - sums["treats"][[other]]).item() for own, other in pairs
+        sums.mean(sums["treats"][[policy]] - sums["treats"][[other]]).item()
+        for policy, other in pairs
     ]
     differences *= sign * (np.abs(disagree) > 1e-12)[:, None]
     table = interval_table(sums.ratio(differences, sums["one"]), alpha)
-    names = [(POLICIES[own], POLICIES[other]) for own, other in pairs]
+    names = [(POLICIES[policy], POLICIES[other]) for policy, other in pairs]
     return table.set_axis(pd.MultiIndex.from_tuples(names, names=["policy", "against"]))

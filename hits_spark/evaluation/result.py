@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.api.model import HITSModel
-from hits_spark.report.prose import interval, p_value
+from hits_spark.display.numbers import interval, p_value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,10 +36,10 @@ class Evaluation:
             **{f"value/{name}": row for name, row in self.policies.iterrows()},
             **{f"gain/{a}/over {b}": self.gains.loc[a, b] for a, b in self.gains.index},
         }
-        found = {"patients": self.patients, "calibration_r2": self.calibration_r2}
+        flat = {"patients": self.patients, "calibration_r2": self.calibration_r2}
         for name, row in rows.items():
-            found |= {f"{name}_{end}".removesuffix("_estimate"): x for end, x in row.items()}
-        return {name.replace(" ", "_"): float(x) for name, x in found.items() if np.isfinite(x)}
+            flat |= {f"{name}_{end}".removesuffix("_estimate"): x for end, x in row.items()}
+        return {name.replace(" ", "_"): float(x) for name, x in flat.items() if np.isfinite(x)}
 
     def to_json(self) -> str:
         tables = {"calibration": self.calibration, "curves": self.curves}

@@ -5,26 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from hits_spark.api.contrasts import interval_table
-from hits_spark.api.engines import as_table
-from hits_spark.api.estimator import HITS
-from hits_spark.api.model import HITSModel
-from hits_spark.api.scoring import ScoreOptions
-from hits_spark.core.censoring import Censoring
-from hits_spark.core.settings import require_number
-from hits_spark.core.totals import Totals, merge
+from hits_spark.api.model import HITS, HITSModel
+from hits_spark.core.aggregates.totals import Totals, merge
+from hits_spark.core.nuisance.censoring import Censoring
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.diagnostics.grid import Grid, quantile_bins
+from hits_spark.engines import as_table
 from hits_spark.errors import HITSError, HITSWarning
-from hits_spark.evaluation import checks, metrics
+from hits_spark.evaluation import metrics
+from hits_spark.evaluation.assignment import Fitted, Known, Propensity
+from hits_spark.evaluation.cautions import cautions_of, require_held_out
 from hits_spark.evaluation.folds import cross_fit
-from hits_spark.evaluation.propensity import Fitted, Known, Propensity
 from hits_spark.evaluation.result import Evaluation
 from hits_spark.evaluation.scores import CLIP, Scorer
 from hits_spark.evaluation.sums import QUANTILES, Cuts, Sums
-from hits_spark.features.cells import Cells
-from hits_spark.features.cohort import Passes, RowReader, TableCohort
-from hits_spark.report.grid import Grid, quantile_bins
+from hits_spark.features.reader import RowReader, TableCohort
+from hits_spark.postestimation.contrasts import interval_table
+from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.passes import Passes
+from hits_spark.validation import require_number
 
 
+@documented(
+    model="a fitted model, or a `HITS` to cross-fit",
+    patients="a frame with the treatment, the outcome and the features",
+    propensity="the chance of the treated arm, if a trial fixed it (default: fitted)",
+)
 def evaluate(
     model: HITSModel | HITS,
     patients: Any,
@@ -35,11 +42,7 @@ def evaluate(
     alpha: float = 0.05,
     margin: float = 0.0,
 ) -> Evaluation:
-    """Test a fitted model on held-out `patients`, or cross-fit an estimator on `folds` of them.
-
-    `groups` is the number of calibration groups. `propensity` is the chance of the treated arm,
-    if a trial fixed it; otherwise it is fitted. `alpha` and `margin` are those of `transform`.
-    """
+    """Test a fitted model on held-out `patients`, or cross-fit an estimator on `folds` of them."""
     options = ScoreOptions(alpha=alpha, margin=margin)
     require_number("groups", groups, 2, 101)
     if propensity is not None:
@@ -62,11 +65,11 @@ def evaluate(
     )
     censoring = _censoring(last, patients)
     totals = merge(
-        _sum(Scorer(own, options, chance, censoring), rows, groups) for own, rows in splits
+        _sum(Scorer(trained, options, chance, censoring), rows, groups) for trained, rows in splits
     )
     cautions = [
         *(last.summary.warnings if folds else []),
-        *checks.cautions(last, totals, propensity),
+        *cautions_of(last, totals, propensity),
     ]
     for caution in cautions:
         warnings.warn(caution, HITSWarning, stacklevel=2)
@@ -104,31 +107,31 @@ def _sum(scorer: Scorer, held_out: Any, groups: int) -> Totals:
     sign, grid = _sign(model), Grid.of(model)
     grid = Grid(sign * grid.centre, grid.unit)
 
-    def survey(cells: Cells) -> Totals:
-        if (scores := scorer(cells)) is None:
-            return {"rows": len(cells)}
+    def survey(batch: Batch) -> Totals:
+        if (scores := scorer(batch)) is None:
+            return {"rows": len(batch)}
         arms = np.column_stack([scores.received, ~scores.received])
         return {
-            "rows": len(cells),
+            "rows": len(batch),
             "arms": arms.sum(axis=0),
             "outcomes": np.array([scores.weight * scores.outcome, scores.weight]) @ arms,
             "clipped": int(scores.clipped.sum()),
             "weights": grid.sums(sign * scores.predicted, scores.weight)[:, 0],
         }
 
-    found = passes.run("Ranking the held-out patients", scorer.inputs, survey)
-    checks.require_held_out(model, found, groups)
+    counted = passes.run("Ranking the held-out patients", scorer.inputs, survey)
+    require_held_out(model, counted, groups)
     curve, between = (
-        grid.lower_edges[quantile_bins(found["weights"], shares)]
+        grid.lower_edges[quantile_bins(counted["weights"], shares)]
         for shares in (QUANTILES, np.arange(1, groups) / groups)
     )
     cuts = Cuts(sign, curve, between)
 
-    def add_up(cells: Cells) -> Totals:
-        scores = scorer(cells)
+    def add_up(batch: Batch) -> Totals:
+        scores = scorer(batch)
         return {} if scores is None else {"sums": Sums.of(scores, cuts)}
 
-    return found | passes.run("Summing their scores", scorer.inputs, add_up, model.roles.cluster)
+    return counted | passes.run("Summing their scores", scorer.inputs, add_up, model.roles.cluster)
 
 
 def _sign(model: HITSModel) -> int:

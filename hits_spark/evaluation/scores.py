@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hits_spark.api.model import HITSModel
-from hits_spark.api.scoring import ScoreOptions
 from hits_spark.core.arrays import Array
-from hits_spark.core.censoring import Censoring
-from hits_spark.evaluation.propensity import Propensity
-from hits_spark.features.cells import Cells
-from hits_spark.features.cohort import RowReader
+from hits_spark.core.nuisance.censoring import Censoring
+from hits_spark.evaluation.assignment import Propensity
+from hits_spark.features.reader import RowReader
+from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.tables.batch import Batch
 
 # Propensities are kept this far from 0 and 1, so that no patient counts for more than 100.
 CLIP = 0.01
@@ -49,27 +49,27 @@ class Scorer:
     def inputs(self) -> list[dict[str, list[str]]]:
         return [self.model.encoding.inputs, self.model.roles.inputs(), self.propensity.inputs]
 
-    def __call__(self, cells: Cells) -> Scores | None:
+    def __call__(self, batch: Batch) -> Scores | None:
         """None if the batch has no such patient."""
         model = self.model
-        found = model.roles.assign(cells, model.encoding.rules)
-        cells = cells.where(found.usable & np.isin(found.arm, model.compared))
-        if len(cells):
-            cells = cells.where(~model.encoding.encode(cells).invalid)
-        if not len(cells):
+        assignment = model.roles.assign(batch, model.encoding.rules)
+        batch = batch.where(assignment.usable & np.isin(assignment.arm, model.compared))
+        if len(batch):
+            batch = batch.where(~model.encoding.encode(batch).invalid)
+        if not len(batch):
             return None
-        rows, _ = RowReader(model.roles, model.encoding)(cells)
+        rows, _ = RowReader(model.roles, model.encoding)(batch)
         rows = rows if self.censoring is None else self.censoring(rows)
-        columns, chance = model.scorer(self.options)(cells), self.propensity(cells)
+        columns, chance = model.scorer(self.options)(batch), self.propensity(batch)
         bounded = chance.clip(CLIP, 1 - CLIP)
         treated, control = (
             doubly_robust(
-                model.study.family.mean(model.study.arms[arm].line(rows.design)),
+                model.fitted.family.mean(model.fitted.arms[arm].predictor(rows.design)),
                 rows.outcome,
                 rows.arm == arm,
-                own,
+                arm_chance,
             )
-            for arm, own in zip(model.compared, (bounded, 1 - bounded), strict=True)
+            for arm, arm_chance in zip(model.compared, (bounded, 1 - bounded), strict=True)
         )
         return Scores(
             predicted=columns["ite"],

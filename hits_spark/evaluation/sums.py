@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, row_dots, sum_by
-from hits_spark.core.inference import Normal
-from hits_spark.core.moments import Moments
+from hits_spark.core.estimators.intervals import Normal
 from hits_spark.evaluation.scores import Scores
 
 # The curves are of the patients at or above these quantiles of the predicted benefit.

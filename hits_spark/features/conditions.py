@@ -8,8 +8,8 @@ import numpy as np
 
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
-from hits_spark.features.cells import Cells
-from hits_spark.features.labels import is_missing, parse_number, value_key
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.labels import is_missing, parse_number, value_key
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _CONDITION = re.compile(r"(.*?)\s+(<=|>=|==|!=|<|>|=|not in|in)\s+(.+)", re.DOTALL)
@@ -42,14 +42,14 @@ class Condition:
     def is_numeric(self) -> bool:
         return self.relation in _ORDERINGS
 
-    def __call__(self, cells: Cells) -> Array:
+    def __call__(self, batch: Batch) -> Array:
         """Which rows meet the condition. A missing value meets none."""
         if self.is_numeric:
-            values = cells.numbers([self.column])[:, 0]
+            values = batch.numbers([self.column])[:, 0]
             return np.isfinite(values) & _ORDERINGS[self.relation](values, parse_number(self.value))
         listed = self.value.strip("()[]").split(",") if "in" in self.relation else [self.value]
         keys = {value_key(value.strip().strip("'\"")) for value in listed}
         wanted = self.relation not in ("!=", "not in")
-        return cells.labels(self.column).map(
+        return batch.labels(self.column).map(
             lambda label: not is_missing(label) and (value_key(label) in keys) == wanted, bool
         )

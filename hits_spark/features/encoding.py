@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix, dense, side_by_side
-from hits_spark.core.terms import Term, expand
-from hits_spark.features.cells import Cells
-from hits_spark.features.labels import level_key
+from hits_spark.core.basis.terms import Term, expand
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.rules import Rules
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.labels import level_key
 
 # Above this share of non-zeros, dense products are quicker than sparse ones.
 _DENSE_FROM = 0.05
@@ -49,18 +49,18 @@ class Numbers:
     @cached_property
     def sources(self) -> list[str]:
         """The table's column behind each design column."""
-        own = [str(key) if self.layout == "columns" else self.column for key in self.keys]
-        return [*own, *(own[i] for i in self.indicated)]
+        origins = [str(key) if self.layout == "columns" else self.column for key in self.keys]
+        return [*origins, *(origins[i] for i in self.indicated)]
 
-    def encode(self, cells: Cells, rules: Rules) -> Encoded:
-        readings = self._read(cells, rules)
+    def encode(self, batch: Batch, rules: Rules) -> Encoded:
+        readings = self._read(batch, rules)
         values, unseen = self._aligned(readings)
         # Under a prevalence filter, a code that the fit never met is just one more rare code.
         unseen &= not rules.min_prevalence
         invalid, problems = readings.broken.copy(), Counter[tuple[str, str]]()
         if invalid.any():
             problems["unreadable", self.column] += int(invalid.sum())
-        flags: Matrix = sparse.csr_matrix((len(cells), len(self.indicated)))
+        flags: Matrix = sparse.csr_matrix((len(batch), len(self.indicated)))
         entries = values.data if sparse.issparse(values) else values
         if not np.isfinite(entries).all():
             values, (rows, columns), missing = self._filled(values)
@@ -77,12 +77,12 @@ class Numbers:
             ]
         return Encoded(_joined([values, flags]), invalid, unseen, problems)
 
-    def _read(self, cells: Cells, rules: Rules) -> Readings:
+    def _read(self, batch: Batch, rules: Rules) -> Readings:
         if self.layout == "columns":
-            return read_columns(cells, self.sources[: len(self.keys)], rules)
+            return read_columns(batch, self.sources[: len(self.keys)], rules)
         if self.layout == "vector":
-            return read_vectors(cells, self.column, self.length, rules)
-        return read_codes(cells, self.column, rules)
+            return read_vectors(batch, self.column, self.length, rules)
+        return read_codes(batch, self.column, rules)
 
     def _aligned(self, readings: Readings) -> tuple[Matrix, Array]:
         """The learned keys' values, and the rows that have a value under any other key."""
@@ -132,17 +132,17 @@ class Category:
     def sources(self) -> list[str]:
         return [self.column] * len(self.names)
 
-    def encode(self, cells: Cells, rules: Rules) -> Encoded:
-        labels = cells.labels(self.column)
+    def encode(self, batch: Batch, rules: Rules) -> Encoded:
+        labels = batch.labels(self.column)
         missing = rules.missing(self.column, labels)
         place = labels.map(self._place, int)
         place[missing] = len(self.names) - 1 if self.has_missing else -1
         unseen = place < 0
         # A level that the fit never met is flagged, and estimated as the commonest one.
-        where = np.arange(len(cells)), np.maximum(place, 0)
-        design = sparse.csr_matrix((np.ones(len(cells)), where), (len(cells), len(self.names)))
+        where = np.arange(len(batch)), np.maximum(place, 0)
+        design = sparse.csr_matrix((np.ones(len(batch)), where), (len(batch), len(self.names)))
         problems = +Counter({("missing", self.column): int(missing.sum())})
-        return Encoded(design, np.zeros(len(cells), bool), unseen, problems)
+        return Encoded(design, np.zeros(len(batch), bool), unseen, problems)
 
     def _place(self, label: str) -> int:
         key = level_key(label)
@@ -195,8 +195,8 @@ class Encoding:
                 inputs["vectors"].append(block.column)
         return inputs
 
-    def encode(self, cells: Cells) -> Encoded:
-        parts = [block.encode(cells, self.rules) for block in self.blocks]
+    def encode(self, batch: Batch) -> Encoded:
+        parts = [block.encode(batch, self.rules) for block in self.blocks]
         design = _joined([part.design for part in parts])
         if self.terms:
             design = _joined([design, expand(design, self.terms)])

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from hits_spark.core.totals import Totals
+from hits_spark.core.aggregates.totals import Totals
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding, Numbers, digest
-from hits_spark.features.labels import MOST_LEVELS, LabelCounts, level_key
-from hits_spark.features.profile import Candidates, Tally
+from hits_spark.features.profile import Candidates, ColumnCounts
 from hits_spark.features.rules import Rules
+from hits_spark.tables.labels import MOST_LEVELS, LabelCounts, level_key
 
 _LONGEST_VECTOR = 2**22
 
@@ -36,12 +36,12 @@ class Learner:
         numbers = [name for name, reading in readings.items() if reading == "numbers"]
         levels = [name for name, reading in readings.items() if reading == "levels"]
 
-        tallies = [
-            self.profile["tally", "numbers"].table.loc[list(self.candidates.numbers)],
-            self.profile["tally", "texts"].table.loc[numbers],
+        counted = [
+            self.profile["counts", "numbers"].table.loc[list(self.candidates.numbers)],
+            self.profile["counts", "texts"].table.loc[numbers],
         ]
         blocks: list[Numbers | Category] = [
-            self._numbers("columns", "", Tally(self.patients, pd.concat(tallies))),
+            self._numbers("columns", "", ColumnCounts(self.patients, pd.concat(counted))),
             *map(self._vector, self.candidates.vectors),
             *map(self._codes, self.candidates.codes),
             *map(self._category, [*self.candidates.categories, *levels]),
@@ -98,22 +98,22 @@ class Learner:
                 f"The arrays in {name!r} come in {len(lengths):,} lengths, and most of them must "
                 "share one. For lists of codes, use a long table."
             )
-        tally = self.profile["vector", (name, length)]
+        counts = self.profile["vector", (name, length)]
         if not self.rules.min_prevalence or length > _LONGEST_VECTOR:
             require_width(length, self.rules)
-        whole = tally.table.reindex(range(length), fill_value=0.0)
-        return self._numbers("vector", name, Tally(tally.rows, whole), length)
+        whole = counts.table.reindex(range(length), fill_value=0.0)
+        return self._numbers("vector", name, ColumnCounts(counts.rows, whole), length)
 
     def _codes(self, name: str) -> Numbers:
-        tally = self.profile["codes", name]
-        order = sorted(tally.table.index, key=lambda code: (len(code), code))
-        return self._numbers("codes", name, Tally(tally.rows, tally.table.loc[order]))
+        counts = self.profile["codes", name]
+        order = sorted(counts.table.index, key=lambda code: (len(code), code))
+        return self._numbers("codes", name, ColumnCounts(counts.rows, counts.table.loc[order]))
 
-    def _numbers(self, layout: str, column: str, tally: Tally, length: int = 0) -> Numbers:
-        table = tally.table
-        readable = tally.rows - table["missing"] - table["unreadable"]
+    def _numbers(self, layout: str, column: str, counts: ColumnCounts, length: int = 0) -> Numbers:
+        table = counts.table
+        readable = counts.rows - table["missing"] - table["unreadable"]
         carriers = table["present"] - table["missing"] - table["unreadable"]
-        rare = carriers < self.rules.min_prevalence * tally.rows
+        rare = carriers < self.rules.min_prevalence * counts.rows
         reason = f"fewer than {100 * self.rules.min_prevalence:g}% of patients have it"
         if layout == "columns":
             self.dropped |= dict.fromkeys(table.index[rare], reason)
@@ -140,11 +140,13 @@ class Learner:
         return self.rules.named(column, f"{column}[{key}]" if name is None else f"{name} [{key}]")
 
     def _category(self, name: str) -> Category:
-        found: LabelCounts = self.profile["levels", name]
-        if found.counts is None:
-            raise HITSError(f"Column {name!r} has {found.describe()}. Group them, or exclude it.")
+        observed: LabelCounts = self.profile["levels", name]
+        if observed.counts is None:
+            raise HITSError(
+                f"Column {name!r} has {observed.describe()}. Group them, or exclude it."
+            )
         counts, spelling = Counter[str](), dict[str, str]()
-        for label, count in sorted(found.counts.items(), key=lambda item: (-item[1], item[0])):
+        for label, count in sorted(observed.counts.items(), key=lambda item: (-item[1], item[0])):
             counts[level_key(label)] += count
             spelling.setdefault(level_key(label), label)
         least = max(self.rules.min_level_count, self.rules.min_prevalence * self.patients)

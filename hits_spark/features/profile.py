@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
-from hits_spark.core.totals import Totals
 from hits_spark.errors import HITSError
-from hits_spark.features.cells import Cells
-from hits_spark.features.labels import parse_number, quoted
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.roles import Roles
 from hits_spark.features.rules import Rules
-from hits_spark.features.table import Kind, Schema
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.labels import parse_number, quoted
+from hits_spark.tables.schema import Kind, Schema
 
 _DAY, _MONTH = r"\d{1,2}", r"(\d{1,2}|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _SHAPES = {
@@ -76,49 +76,49 @@ class Candidates:
             "vectors": [*self.vectors, *self.codes],
         }
 
-    def profile(self, cells: Cells, rules: Rules) -> Totals:
+    def profile(self, batch: Batch, rules: Rules) -> Totals:
         """Runs on an executor."""
         totals: Totals = {
-            ("tally", "numbers"): Tally.of(read_columns(cells, self.numbers, rules)),
-            ("tally", "texts"): Tally.of(read_columns(cells, self.texts, rules)),
+            ("counts", "numbers"): ColumnCounts.of(read_columns(batch, self.numbers, rules)),
+            ("counts", "texts"): ColumnCounts.of(read_columns(batch, self.texts, rules)),
         }
         for name in [*self.categories, *self.texts]:
-            labels = cells.labels(name)
+            labels = batch.labels(name)
             missing = rules.missing(name, labels)
             totals["levels", name] = labels.counts(among=~missing)
             if name in self.texts:
                 shapes = labels.map(_shape, object)[~missing]
                 totals["shapes", name] = Counter(shapes.tolist())
         for name in self.vectors:
-            lists = cells.lists(name)
+            lists = batch.lists(name)
             lengths = Counter(lists.sizes[~lists.null].tolist())
             totals["lengths", name] = lengths
             # Arrays of ever new lengths are refused later, and must not fill the memory first.
             for length, _ in lengths.most_common(8):
-                totals["vector", (name, length)] = Tally.of(
-                    read_vectors(cells, name, length, rules)
+                totals["vector", (name, length)] = ColumnCounts.of(
+                    read_vectors(batch, name, length, rules)
                 )
         for name in self.codes:
-            totals["codes", name] = Tally.of(read_codes(cells, name, rules))
+            totals["codes", name] = ColumnCounts.of(read_codes(batch, name, rules))
         return totals
 
 
 def _shape(label: str) -> str:
-    found = next((shape for shape, pattern in _SHAPES.items() if pattern.fullmatch(label)), None)
-    if found == "code" and label.startswith("0"):
+    matched = next((shape for shape, pattern in _SHAPES.items() if pattern.fullmatch(label)), None)
+    if matched == "code" and label.startswith("0"):
         return "padded"
-    return found or ("number" if np.isfinite(parse_number(label)) else "word")
+    return matched or ("number" if np.isfinite(parse_number(label)) else "word")
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class ColumnCounts:
     """By key: how many values are not zero, missing or unreadable, and the sum of the rest."""
 
     rows: int
     table: pd.DataFrame
 
     @classmethod
-    def of(cls, readings: Readings) -> "Tally":
+    def of(cls, readings: Readings) -> "ColumnCounts":
         values, keys = readings.values, readings.keys
         entries = values
         if sparse.issparse(values):
@@ -144,5 +144,5 @@ class Tally:
             table["sum"] = by_key(np.where(np.isfinite(entries), entries, 0))
         return cls(int((~readings.broken).sum()), pd.DataFrame(table, index=keys, dtype=float))
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.rows + other.rows, self.table.add(other.table, fill_value=0))
+    def __add__(self, other: "ColumnCounts") -> "ColumnCounts":
+        return ColumnCounts(self.rows + other.rows, self.table.add(other.table, fill_value=0))

@@ -9,8 +9,8 @@ import pyarrow as pa
 from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix, dense
-from hits_spark.features.cells import Cells, Lists, labels_of
 from hits_spark.features.rules import Rules
+from hits_spark.tables.batch import Batch, Lists, labels_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,26 +20,26 @@ class Readings:
     broken: Array  # rows whose array is null or of the wrong length
 
 
-def read_columns(cells: Cells, names: Sequence[str], rules: Rules) -> Readings:
-    values = cells.numbers(names)
+def read_columns(batch: Batch, names: Sequence[str], rules: Rules) -> Readings:
+    values = batch.numbers(names)
     special = {*rules.missing_values, *rules.log1p, *rules.log}
     if not special.isdisjoint(names):
         values = values.copy()
         for position, name in enumerate(names):
-            if name in rules.missing_values and name not in cells.selection.number_positions:
-                values[rules.missing(name, cells.labels(name)), position] = np.nan
+            if name in rules.missing_values and name not in batch.selection.number_positions:
+                values[rules.missing(name, batch.labels(name)), position] = np.nan
             if name in special:
                 values[:, position] = _apply_rules(values[:, position], name, rules)
-    return Readings(pd.Index(names, dtype=object), values, np.zeros(len(cells), bool))
+    return Readings(pd.Index(names, dtype=object), values, np.zeros(len(batch), bool))
 
 
-def read_vectors(cells: Cells, name: str, length: int, rules: Rules) -> Readings:
-    lists = cells.lists(name)
+def read_vectors(batch: Batch, name: str, length: int, rules: Rules) -> Readings:
+    lists = batch.lists(name)
     broken = lists.null | (lists.sizes != length)
     if not broken.any() and not lists.keyed.any():
-        values = lists.values.reshape(len(cells), length)
+        values = lists.values.reshape(len(batch), length)
     elif lists.keys is not None and not pa.types.is_integer(lists.keys.type):
-        values, broken = sparse.csr_matrix((len(cells), length)), np.ones(len(cells), bool)
+        values, broken = sparse.csr_matrix((len(batch), length)), np.ones(len(batch), bool)
     else:
         positions = np.arange(len(lists.values)) - np.repeat(_starts(lists)[:-1], lists.counts)
         if lists.keys is not None:
@@ -50,17 +50,17 @@ def read_vectors(cells: Cells, name: str, length: int, rules: Rules) -> Readings
     return Readings(pd.RangeIndex(length), _with_rules(values, name, rules), broken)
 
 
-def read_codes(cells: Cells, name: str, rules: Rules) -> Readings:
-    lists = cells.lists(name)
+def read_codes(batch: Batch, name: str, rules: Rules) -> Readings:
+    lists = batch.lists(name)
     # A patient with no codes has an empty map. A null one, or an array, is not a record of codes.
     broken = lists.null | (~lists.keyed & (lists.counts > 0))
-    found = labels_of(pa.array([], pa.string()) if lists.keys is None else lists.keys)
-    merged, codes = pd.factorize(pd.Index(found.distinct, dtype=object))
+    keys = labels_of(pa.array([], pa.string()) if lists.keys is None else lists.keys)
+    merged, codes = pd.factorize(pd.Index(keys.distinct, dtype=object))
     positions = np.zeros(len(lists.values), int)
     keyed = np.repeat(lists.keyed, lists.counts)
-    positions[keyed] = merged[found.codes]
+    positions[keyed] = merged[keys.codes]
     blank = np.zeros(len(lists.values), bool)
-    blank[keyed] = found.map(lambda code: not code, bool)
+    blank[keyed] = keys.map(lambda code: not code, bool)
     values, broken = _entries(lists, positions, len(codes), broken, blank)
     return Readings(codes, _with_rules(values, name, rules), broken)
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.settings import require_number
 from hits_spark.errors import HITSError
-from hits_spark.features.cells import Cells
 from hits_spark.features.conditions import Condition
-from hits_spark.features.labels import is_missing, quoted, value_key
 from hits_spark.features.readings import read_columns
 from hits_spark.features.rules import Rules, column_names, texts
-from hits_spark.features.table import Schema
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.labels import is_missing, quoted, value_key
+from hits_spark.tables.schema import Schema
+from hits_spark.validation import require_number
 
 _COLUMNS = ("treatment", "outcome", "id", "cluster", "weight", "observed")
 _NO_ARM, _OTHER_ARM = -1, -2
@@ -127,17 +127,17 @@ class Roles:
         names: dict[str, Any] = {role: schema.spelling(getattr(self, role)) for role in given}
         return replace(self, **names)
 
-    def assign(self, cells: Cells, rules: Rules) -> Assignment:
+    def assign(self, batch: Batch, rules: Rules) -> Assignment:
         """Runs on an executor."""
-        arm = self.arms_of(cells)
-        outcome = self._numbers(cells, self.outcome, rules)
+        arm = self.arms_of(batch)
+        outcome = self._numbers(batch, self.outcome, rules)
         no_outcome, observed = ~np.isfinite(outcome), None
         if self.observed is not None:
-            flag = self._numbers(cells, self.observed, rules)
+            flag = self._numbers(batch, self.observed, rules)
             observed = flag == 1
             no_outcome |= (outcome < 0) | ~np.isin(flag, (0, 1))
-        weight, cluster, faults = self.sampling(cells, rules)
-        met = [np.ones(len(cells), bool), *(condition(cells) for condition in self.conditions)]
+        weight, cluster, faults = self.sampling(batch, rules)
+        met = [np.ones(len(batch), bool), *(condition(batch) for condition in self.conditions)]
         reasons = {
             "outside the row filter": ~np.logical_and.reduce(met),
             "no treatment": arm == _NO_ARM,
@@ -145,26 +145,26 @@ class Roles:
             "no usable outcome": no_outcome,
             **faults,
         }
-        usable, left_out = np.ones(len(cells), bool), Counter[str]()
+        usable, left_out = np.ones(len(batch), bool), Counter[str]()
         for reason, applies in reasons.items():
             left_out[reason] = int((usable & applies).sum())
             usable &= ~applies
         return Assignment(usable, +left_out, arm, outcome, weight, cluster, observed)
 
-    def arms_of(self, cells: Cells) -> Array:
+    def arms_of(self, batch: Batch) -> Array:
         """Each row's arm; negative if it is in none."""
         if self.treatment is None:
-            return np.zeros(len(cells), int)
-        return cells.labels(self.treatment).map(self._arm_of, int)
+            return np.zeros(len(batch), int)
+        return batch.labels(self.treatment).map(self._arm_of, int)
 
-    def sampling(self, cells: Cells, rules: Rules) -> tuple[Array, Array | None, dict[str, Array]]:
+    def sampling(self, batch: Batch, rules: Rules) -> tuple[Array, Array | None, dict[str, Array]]:
         """Weights and clusters, where the batch has them, and the rows that lack one."""
-        weight, cluster, faults = np.ones(len(cells)), None, {}
+        weight, cluster, faults = np.ones(len(batch)), None, {}
         if self.weight is not None:
-            weight = self._numbers(cells, self.weight, rules)
+            weight = self._numbers(batch, self.weight, rules)
             faults["no positive weight"] = ~(np.isfinite(weight) & (weight > 0))
         if self.cluster is not None:
-            labels = cells.labels(self.cluster)
+            labels = batch.labels(self.cluster)
             cluster = labels.codes
             faults["no cluster"] = labels.map(is_missing, bool)
         return weight, cluster, faults
@@ -172,10 +172,10 @@ class Roles:
     def _arm_of(self, label: str) -> int:
         return self._arm_of_key.get(value_key(label), _NO_ARM if is_missing(label) else _OTHER_ARM)
 
-    def _numbers(self, cells: Cells, column: str, rules: Rules) -> Array:
+    def _numbers(self, batch: Batch, column: str, rules: Rules) -> Array:
         if self.event is None or column != self.event_column:
-            return read_columns(cells, [column], rules).values[:, 0]
-        events, labels = set(map(value_key, self.event)), cells.labels(column)
+            return read_columns(batch, [column], rules).values[:, 0]
+        events, labels = set(map(value_key, self.event)), batch.labels(column)
         happened = labels.map(lambda label: value_key(label) in events, float)
         return np.where(rules.missing(column, labels), np.nan, happened)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.settings import require_choice, require_number
 from hits_spark.errors import HITSError
-from hits_spark.features.cells import Labels
-from hits_spark.features.labels import is_missing, label_of, parse_number, quoted, value_key
-from hits_spark.features.table import Schema
+from hits_spark.tables.batch import Labels
+from hits_spark.tables.labels import is_missing, label_of, parse_number, quoted, value_key
+from hits_spark.tables.schema import Schema
+from hits_spark.validation import require_choice, require_number
 
 _COLUMN_LISTS = ("features", "exclude", "categorical", "numeric", "log1p", "log")
 

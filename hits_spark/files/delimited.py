@@ -7,7 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from hits_spark.errors import HITSError
-from hits_spark.files.encoding import file_encoding, text_lines
+from hits_spark.files.charset import file_encoding, text_lines
 from hits_spark.files.layout import HEAD_LINES, Header, find_layout, records
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.typed import typed_table

@@ -38,9 +38,9 @@ def format_of(source: str, files: Sequence[object], declared: str | None) -> str
     endings = {Path(re.sub(pattern, "", str(file).lower())).suffix[1:] for file in files}
     formats = {_ALIASES.get(ending, ending) for ending in endings}
     if len(formats) > 1 or not formats <= set(FORMATS):
-        found = ", ".join(sorted(f".{ending}" if ending else "none" for ending in endings))
+        present = ", ".join(sorted(f".{ending}" if ending else "none" for ending in endings))
         raise HITSError(
-            f"Cannot tell the format of {source} from its extensions ({found}). Name one file or "
+            f"Cannot tell the format of {source} from its extensions ({present}). Name one file or "
             f"a folder of like files, or pass --format with one of {', '.join(FORMATS)}."
         )
     return formats.pop()

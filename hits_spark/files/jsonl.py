@@ -8,9 +8,9 @@ from typing import Any
 import pyarrow as pa
 
 from hits_spark.errors import HITSError
-from hits_spark.files.cells import SPACES
-from hits_spark.files.encoding import file_encoding, text_lines
+from hits_spark.files.charset import file_encoding, text_lines
 from hits_spark.files.options import ReadOptions
+from hits_spark.files.type_inference import SPACES
 
 
 def read_jsonl(source: str, files: Sequence[Path], options: ReadOptions) -> pa.Table:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import islice
 
 from hits_spark.errors import HITSError
-from hits_spark.files.cells import SPACES
 from hits_spark.files.options import ReadOptions
+from hits_spark.files.type_inference import SPACES
 
 HEAD_LINES = 200
 # In order of preference: commas turn up inside cells more often than the others do.

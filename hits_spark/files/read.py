@@ -9,10 +9,10 @@ import pyarrow.dataset as ds
 
 from hits_spark.errors import HITSError
 from hits_spark.files import formats
-from hits_spark.files.cells import SPACES, check_unique
 from hits_spark.files.delimited import read_csv
 from hits_spark.files.jsonl import read_jsonl
 from hits_spark.files.options import DETECT, ReadOptions
+from hits_spark.files.type_inference import SPACES, check_unique
 from hits_spark.files.xlsx import read_xlsx
 
 _READERS = {"csv": read_csv, "jsonl": read_jsonl, "xlsx": read_xlsx}

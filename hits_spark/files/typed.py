@@ -6,8 +6,16 @@ from itertools import islice
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hits_spark.files.cells import MISSING, PATTERNS, SPACES, Column, Kind, Notation, plan_columns
 from hits_spark.files.options import ReadOptions
+from hits_spark.files.type_inference import (
+    MISSING,
+    PATTERNS,
+    SPACES,
+    Column,
+    Kind,
+    Notation,
+    plan_columns,
+)
 
 _BATCH_CELLS = 1_000_000
 

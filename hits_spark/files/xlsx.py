@@ -15,10 +15,10 @@ import openpyxl  # type: ignore[import-untyped]
 import pyarrow as pa
 
 from hits_spark.errors import HITSError
-from hits_spark.files.cells import SPACES
 from hits_spark.files.export import nested_text
 from hits_spark.files.layout import HEAD_LINES, find_header
 from hits_spark.files.options import ReadOptions
+from hits_spark.files.type_inference import SPACES
 from hits_spark.files.typed import typed_table
 
 _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 1_048_575, 16_384, 32_767  # Excel's limits
@@ -95,13 +95,13 @@ def _choose_sheet(path: Path, sheets: list[Any], wanted: str | None) -> Any:
     if wanted is None:
         visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
         filled = [s for s in visible if any(c.value is not None for r in _rows(s) for c in r)]
-        found = filled or visible[:1]
+        candidates = filled or visible[:1]
     else:
-        found = [sheet for sheet in sheets if sheet.title.casefold() == wanted.casefold()]
-    if len(found) != 1:
+        candidates = [sheet for sheet in sheets if sheet.title.casefold() == wanted.casefold()]
+    if len(candidates) != 1:
         titles = ", ".join(repr(sheet.title) for sheet in sheets)
         raise HITSError(f"{path} has the sheets {titles}. Pass --sheet with one of them.")
-    return found[0]
+    return candidates[0]
 
 
 def _text(cell: Any, decimal: str) -> str:

@@ -1,9 +1,9 @@
 """Tracking, the model flavor and the registry. docs/mlflow.md is the reference."""
 
-from hits_spark.api.tally import summarise_scores
+from hits_spark.diagnostics.drift import summarise_scores
 from hits_spark.mlflow.flavor import save_model
+from hits_spark.mlflow.logbook import log_fit, log_results, log_scoring
 from hits_spark.mlflow.registry import check_model_name, load_model, log_model
-from hits_spark.mlflow.results import log_fit, log_results, log_scoring
 from hits_spark.mlflow.runs import tracked_run
 
 __all__ = [
@@ -17,3 +17,7 @@ __all__ = [
     "summarise_scores",
     "tracked_run",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

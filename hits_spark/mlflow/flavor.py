@@ -15,10 +15,11 @@ import yaml
 from mlflow.models import Model, ModelSignature
 from mlflow.types import schema as types
 
-import hits_spark
 from hits_spark.api.model import HITSModel
+from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import staged_folder
+from hits_spark.version import __version__
 
 FLAVOR_NAME = "hits_spark"
 DATA = "data"
@@ -26,6 +27,7 @@ DATA = "data"
 _REQUIRED = ("numba", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy", "threadpoolctl")
 
 
+@documented(mlflow_model="MLflow's description to add the flavor to (default: a new one)")
 def save_model(
     model: HITSModel,
     path: str | os.PathLike[str],
@@ -38,7 +40,7 @@ def save_model(
     require_no_rows(model, allow_rows)
     description = mlflow_model or Model()
     description.signature = signature or signature_of(model)
-    description.add_flavor(FLAVOR_NAME, data=DATA, version=hits_spark.__version__)
+    description.add_flavor(FLAVOR_NAME, data=DATA, version=__version__)
     mlflow.pyfunc.add_to_model(
         description,
         loader_module=__name__,
@@ -50,7 +52,7 @@ def save_model(
     with staged_folder(Path(path), overwrite=False) as folder:
         model.save(folder / DATA)
         # The code travels with the model, as no package index need have this version of it.
-        _copy_code(resources.files(hits_spark), folder / "code" / "hits_spark")
+        _copy_code(resources.files("hits_spark"), folder / "code" / "hits_spark")
         _write_environment(folder)
         description.save(str(folder / "MLmodel"))
 

@@ -15,7 +15,8 @@ from mlflow.models import Model, ModelSignature
 
 from hits_spark.api.model import HITSModel
 from hits_spark.api.storage import CONTENT, MANIFEST
-from hits_spark.core.study import Study
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.mlflow import flavor
 from hits_spark.mlflow.runs import tracked_run
@@ -32,14 +33,15 @@ _REGISTERED = re.compile(r"models:/(?P<name>[^/@]+)(@(?P<alias>[^/]+)|/(?P<versi
 _NO_PROGRESS_BAR = {"MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
 
 # By the fit, which `model.pair` shares.
-_origins: WeakKeyDictionary[Study, dict[str, str]] = WeakKeyDictionary()
+_origins: WeakKeyDictionary[Fit, dict[str, str]] = WeakKeyDictionary()
 
 
 def origin(model: HITSModel) -> dict[str, str]:
     """Where the model was last loaded from or logged to. Empty if it was neither."""
-    return _origins.get(model.study, {})
+    return _origins.get(model.fitted, {})
 
 
+@documented(name="of the logged model", registered_model_name="also register it under this name")
 def log_model(
     model: HITSModel,
     name: str = "model",
@@ -61,12 +63,12 @@ def log_model(
         info = Model.log(
             **place, flavor=flavor, model=model, signature=signature, allow_rows=allow_rows
         )
-        found = {"model_uri": info.model_uri}
+        provenance = {"model_uri": info.model_uri}
         if registered_model_name is not None:
             version = mlflow.register_model(info.model_uri, registered_model_name).version
             info.registered_model_version = version
-            found = _version(registered_model_name, version)
-    _origins[model.study] = found
+            provenance = _version(registered_model_name, version)
+    _origins[model.fitted] = provenance
     return info
 
 
@@ -84,6 +86,7 @@ def check_model_name(name: str) -> None:
                 raise
 
 
+@documented(uri="a folder, or a URI such as models:/NAME/1, models:/NAME@ALIAS or runs:/ID/model")
 def load_model(uri: str | os.PathLike[str]) -> HITSModel:
     """Load a saved folder, an MLflow model's folder, or an MLflow URI.
 
@@ -96,10 +99,10 @@ def load_model(uri: str | os.PathLike[str]) -> HITSModel:
     chosen = mlflow.is_tracking_uri_set() or mlflow.active_run()
     embedded = not chosen and Path("mlflow.db").exists()
     with using_store(EMBEDDED) if embedded else nullcontext(), TemporaryDirectory() as scratch:
-        found = _resolve(uri)
+        provenance = _resolve(uri)
         with explained(f"fetch {uri}"), environment(_NO_PROGRESS_BAR):
-            local = mlflow.artifacts.download_artifacts(found["model_uri"], dst_path=scratch)
-        return _read(Path(local), found)
+            local = mlflow.artifacts.download_artifacts(provenance["model_uri"], dst_path=scratch)
+        return _read(Path(local), provenance)
 
 
 def _resolve(uri: str) -> dict[str, str]:
@@ -127,13 +130,15 @@ def _version(name: str, version: int | str) -> dict[str, str]:
     return {"model_uri": uri, "model_name": name, "model_version": str(version)}
 
 
-def _read(folder: Path, found: dict[str, str]) -> HITSModel:
+def _read(folder: Path, provenance: dict[str, str]) -> HITSModel:
     if (folder / "MLmodel").is_file():
         folder /= flavor.DATA
         if not (folder / MANIFEST).is_file():
-            raise HITSError(f"{found['model_uri']} is an MLflow model, but not one of hits-spark.")
+            raise HITSError(
+                f"{provenance['model_uri']} is an MLflow model, but not one of hits-spark."
+            )
     model = HITSModel.load(folder)
     # A folder has no version, and can be replaced: the checksum tells which model it held.
     checksum = json.loads((folder / MANIFEST).read_bytes())["sha256"][CONTENT]
-    _origins[model.study] = found | {"model_checksum": checksum}
+    _origins[model.fitted] = provenance | {"model_checksum": checksum}
     return model

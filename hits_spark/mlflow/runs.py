@@ -19,6 +19,8 @@ def tracked_run(
 ) -> Iterator[Any]:
     """Yield the active run, which is left open; or else start one, and end it with the block.
 
+    A new run is called `name`. It goes in `experiment`, or else the configured one.
+
     The store is `tracking_uri`, or the configured one, or else `sqlite:///mlflow.db`. If it does
     not answer, that is a HITSError within seconds.
     """
@@ -50,8 +52,8 @@ def _experiment_id(name: str | None) -> str:
     if name is None and (chosen := _get_experiment_id()) not in _NO_EXPERIMENT:
         return chosen
     name = name or "hits"
-    if found := mlflow.get_experiment_by_name(name):
-        return found.experiment_id
+    if existing := mlflow.get_experiment_by_name(name):
+        return existing.experiment_id
     # Beside the database, so that the store does not depend on where it was first used from.
     file = sqlite_file(mlflow.get_tracking_uri())
     return mlflow.create_experiment(name, file and file.with_name("mlruns").as_uri())

@@ -23,3 +23,7 @@ __all__ = [
     "summary_html",
     "write_report",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hits_spark.api.engines import as_table
 from hits_spark.api.model import HITSModel
+from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.status import SUPPORTED
-from hits_spark.core.totals import Totals
-from hits_spark.features.cells import Cells
-from hits_spark.features.cohort import Passes
-from hits_spark.report.disclosure import merged_bars, runs_of_at_least
-from hits_spark.report.grid import Grid, quantile_bins
+from hits_spark.diagnostics.grid import Grid, quantile_bins
+from hits_spark.display.disclosure import merged_bars, runs_of_at_least
+from hits_spark.engines import as_table
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.passes import Passes
 
 BARS = 40
 STEPS = 25
@@ -39,10 +39,12 @@ def summarise_effects(
     numbers = [prefix, f"{prefix}_lower", f"{prefix}_upper"]
     counted = [status, f"{prefix}_recommendation"] if model.arms[1:] else [status]
 
-    def step(cells: Cells) -> Totals:
-        labels = {name: cells.labels(name).map(str, object) for name in counted}
-        supported = cells.numbers(numbers)[np.isin(labels[status], SUPPORTED)]
-        totals: Totals = {name: Counter(own[own != ""].tolist()) for name, own in labels.items()}
+    def step(batch: Batch) -> Totals:
+        labels = {name: batch.labels(name).map(str, object) for name in counted}
+        supported = batch.numbers(numbers)[np.isin(labels[status], SUPPORTED)]
+        totals: Totals = {
+            name: Counter(texts[texts != ""].tolist()) for name, texts in labels.items()
+        }
         return totals | {"bins": grid.sums(supported[:, 0], np.ones(len(supported)), *supported.T)}
 
     inputs = [{"numbers": numbers, "labels": counted}]

@@ -7,26 +7,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hits_spark.api.engines import as_table, is_spark
 from hits_spark.api.fitting import cohort_of
 from hits_spark.api.model import HITSModel
-from hits_spark.api.scoring import INCONCLUSIVE, require_alpha
 from hits_spark.api.subgroups import SubgroupAverages
+from hits_spark.core.aggregates.cohort import Rows
+from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
-from hits_spark.core.averages import require_target
-from hits_spark.core.cohort import Rows
-from hits_spark.core.moments import Moments
-from hits_spark.core.settings import Settings, require_min_count
-from hits_spark.core.totals import Totals
+from hits_spark.core.inference.averages import require_target
+from hits_spark.core.settings import Settings
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.diagnostics.balance import balance_table, feature_moments
+from hits_spark.diagnostics.misfit import Misfit, MisfitCheck
+from hits_spark.diagnostics.overlap import Overlap, OverlapCheck
+from hits_spark.diagnostics.rarity import indicators, rare_columns
+from hits_spark.display.disclosure import Counts
+from hits_spark.display.overview import Overview
+from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError
-from hits_spark.features.cohort import Passes, RowReader, TableCohort
+from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.rules import column_names
-from hits_spark.report.balance import balance_table, feature_moments
-from hits_spark.report.disclosure import Counts, indicators, rare_columns
+from hits_spark.postestimation.scoring import INCONCLUSIVE
 from hits_spark.report.effects import Effects, summarise_effects
-from hits_spark.report.misfit import Misfit, MisfitCheck
-from hits_spark.report.overlap import Overlap, OverlapCheck
-from hits_spark.report.subgroups import Subgroups
+from hits_spark.report.forest import Subgroups
+from hits_spark.tables.passes import Passes
+from hits_spark.validation import require_alpha, require_min_count
 
 SAMPLE = 30_000  # patients, for the checks that need whole rows
 _SEED = 0
@@ -45,6 +49,7 @@ class Findings:
     """A part is None if it needs a table that was not given, or a second arm."""
 
     model: HITSModel
+    overview: Overview
     target: str
     alpha: float
     counts: Counts
@@ -55,6 +60,7 @@ class Findings:
     checks: RowChecks | None
 
 
+@documented(cohort="the table that the model was fitted on")
 def examine(
     model: HITSModel,
     *,
@@ -82,11 +88,12 @@ def examine(
     if cohort is not None:
         whole = TableCohort(Passes(as_table(cohort)), RowReader(model.roles, model.encoding))
     arms = feature_moments(model, whole) if compares else None
-    checks = None if cohort is None else _check_rows(model, cohort, arms, hidden, min_count)
+    checks = None if cohort is None else _check_rows(model, cohort, hidden, min_count)
     if scores is not None:
         effects = summarise_effects(model, scores, prefix=prefix, min_count=min_count)
     return Findings(
         model=model,
+        overview=model.overview(alpha, target),
         target=target,
         alpha=alpha,
         counts=page_counts(model, min_count, effects, subgroups),
@@ -111,22 +118,21 @@ def page_counts(
     return Counts.hiding(parts + (subgroups.hidden if subgroups else []), least)
 
 
-def _check_rows(
-    model: HITSModel, cohort: Any, arms: list[Moments] | None, hidden: Array, min_count: int
-) -> RowChecks:
-    """One pass, over a sample that is drawn before any row is encoded or leaves Spark."""
-    fitted = sum(model.summary.patients.values())
-    fraction = min(1.0, SAMPLE / fitted)
+def _check_rows(model: HITSModel, cohort: Any, hidden: Array, min_count: int) -> RowChecks:
+    """Over a sample that is drawn before any row is encoded or leaves Spark."""
+    in_fit = sum(model.summary.patients.values())
+    fraction = min(1.0, SAMPLE / in_fit)
     fit = MisfitCheck.of(model, hidden)
-    propensity = None if arms is None else OverlapCheck.of(model, arms)
+    passes = Passes(as_table(_sample(cohort, fraction)))
+    assigned = TableCohort(passes, RowReader(model.roles, model.encoding))
+    propensity = OverlapCheck.of(assigned, model.compared) if model.arms[1:] else None
 
     def step(rows: Rows) -> Totals:
         return fit(rows) | (propensity(rows) if propensity else {}) | {"rows": len(rows.arm)}
 
-    passes = Passes(as_table(_sample(cohort, fraction)))
     sample = cohort_of(passes, model.roles, model.encoding, Settings(family=model.estimator.family))
     totals = sample.total(step, "Checking the fit and the overlap", whole_clusters=True)
-    patients, expected = totals.get("rows", 0), fraction * fitted
+    patients, expected = totals.get("rows", 0), fraction * in_fit
     if abs(patients - expected) > 6 * np.sqrt(expected * (1 - fraction)):
         raise HITSError(
             "The report needs the cohort that the model was fitted on, and this table has another "
@@ -146,7 +152,7 @@ def _sample(frame: Any, fraction: float) -> Any:
 
 def _drivers(model: HITSModel, hidden: Array, alpha: float) -> pd.DataFrame:
     """The coefficients of the effect, strongest evidence first, each with its feature's `step`."""
-    names, scale = model.encoding.names, model.study.columns.scale
+    names, scale = model.encoding.names, model.fitted.columns.scale
     steps = pd.Series(np.where(indicators(model), 1.0, scale), names)[~hidden]
     table = model.coefficients(alpha=alpha)
     table = table[table["arm"] == table["arm"].iloc[-1]]

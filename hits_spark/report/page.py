@@ -3,24 +3,19 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache
 from itertools import compress
-from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup, escape
-
-import hits_spark
 from hits_spark.api.model import HITSModel
 from hits_spark.api.subgroups import SubgroupAverages
-from hits_spark.api.wording import outcome_phrase
-from hits_spark.features.labels import SMALLEST_SHOWN
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.diagnostics import balance, misfit, overlap
+from hits_spark.diagnostics.rarity import few_events, rare_columns
+from hits_spark.diagnostics.sensitivity import e_values
+from hits_spark.display.pages import notebook_summary, render
 from hits_spark.files.atomic import write_text
-from hits_spark.report import balance, canvas, misfit, overlap, plots, prose
-from hits_spark.report.disclosure import few_events, rare_columns
-from hits_spark.report.findings import examine, page_counts
-from hits_spark.report.sensitivity import e_values
+from hits_spark.report import plots, prose
+from hits_spark.report.findings import examine
 
 STATUSES = {
     "ok": "Estimated as planned",
@@ -30,6 +25,7 @@ STATUSES = {
 }
 
 
+@documented(cohort="the table that the model was fitted on")
 def write_report(
     model: HITSModel,
     path: str | os.PathLike[str],
@@ -42,11 +38,7 @@ def write_report(
     prefix: str = "ite",
     min_count: int = 5,
 ) -> list[str]:
-    """Write the page, and return the warnings that it adds to those of the fit.
-
-    `cohort` is the table that the model was fitted on, and `scores` a result of `transform`. On
-    Spark, give scores that have been written: they would otherwise be computed again.
-    """
+    """Write the page, and return the warnings that it adds to those of the fit."""
     findings = examine(
         model,
         cohort=cohort,
@@ -57,13 +49,13 @@ def write_report(
         prefix=prefix,
         min_count=min_count,
     )
-    found, counts = list(prose.check_warnings(findings)), findings.counts
+    cautions, counts = list(prose.check_warnings(findings)), findings.counts
     page = render(
         "report.html",
         **vars(findings),
         findings=findings,
-        opening=list(prose.opening(model, counts, alpha, target)),
-        warnings=[*found, *prose.model_warnings(model, counts)],
+        opening=list(findings.overview.sentences(counts)),
+        warnings=[*cautions, *findings.overview.cautions(counts)],
         e_values=e_values(model, alpha, target) if model.arms[1:] else None,
         imputed=Counter(model.summary.imputed).most_common(),
         dropped=_dropped(model, min_count),
@@ -79,7 +71,7 @@ def write_report(
         },
     )
     write_text(path, page)
-    return found
+    return cautions
 
 
 def _dropped(model: HITSModel, least: int) -> list[tuple[str, str]]:
@@ -88,47 +80,7 @@ def _dropped(model: HITSModel, least: int) -> list[tuple[str, str]]:
     return [(name, why) for name, why in model.summary.dropped.items() if name not in rare]
 
 
+@documented()
 def summary_html(model: HITSModel) -> str:
     """A fragment for a notebook, from the model alone."""
-    counts = page_counts(model, SMALLEST_SHOWN)
-    return render(
-        "summary.html",
-        model=model,
-        counts=counts,
-        opening=list(prose.opening(model, counts, 0.05, "sample")),
-        warnings=list(prose.model_warnings(model, counts)),
-    )
-
-
-def render(template: str, **values: Any) -> str:
-    return _environment().get_template(template).render(values)
-
-
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=True,
-        undefined=StrictUndefined,
-    )
-    environment.globals.update(prose=prose, outcome=outcome_phrase, version=hits_spark.__version__)
-    environment.filters.update(
-        number=prose.number,
-        limits=prose.limits,
-        interval=prose.interval,
-        p=prose.p_value,
-        level=prose.level,
-        image=canvas.data_uri,
-        code=_with_code,
-    )
-    return environment
-
-
-def _with_code(sentence: str) -> Markup:
-    """Messages mark a setting with backticks."""
-    parts = sentence.split("`")
-    if len(parts) % 2 == 0:
-        return escape(sentence)
-    return Markup().join(
-        Markup("<code>{}</code>").format(part) if i % 2 else part for i, part in enumerate(parts)
-    )
+    return notebook_summary(model.overview())

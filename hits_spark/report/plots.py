@@ -7,17 +7,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.diagnostics.balance import IMBALANCED
+from hits_spark.display import canvas
+from hits_spark.display.canvas import BLUE, GREY, HALF, INK, ORANGE, WIDE
+from hits_spark.display.disclosure import Counts
+from hits_spark.display.numbers import interval, level
 from hits_spark.errors import HITSError
-from hits_spark.report import canvas
-from hits_spark.report.balance import IMBALANCED
-from hits_spark.report.canvas import BLUE, GREY, HALF, INK, ORANGE, WIDE
-from hits_spark.report.disclosure import Counts
 from hits_spark.report.findings import Findings
-from hits_spark.report.prose import arm_label, estimand, interval, level
+from hits_spark.report.prose import estimand
 
 Part = TypeVar("Part")
 
 
+@documented()
 def plot_subgroups(findings: Findings) -> Figure:
     """A forest plot: the average effect in everyone, and in each subgroup."""
     model, counts = findings.model, findings.counts
@@ -38,6 +41,7 @@ def plot_subgroups(findings: Findings) -> Figure:
     return figure
 
 
+@documented()
 def plot_distribution(findings: Findings) -> Figure:
     """A histogram of the individual estimates."""
     bars = _required(_required(findings.effects, "scores").histogram, "scores")
@@ -49,6 +53,7 @@ def plot_distribution(findings: Findings) -> Figure:
     return figure
 
 
+@documented()
 def plot_intervals(findings: Findings) -> Figure:
     """The mean estimate and the mean limits of its interval, from the lowest to the highest."""
     table = _required(_required(findings.effects, "scores").intervals, "scores")
@@ -62,6 +67,7 @@ def plot_intervals(findings: Findings) -> Figure:
     return figure
 
 
+@documented(top="how many features to draw")
 def plot_coefficients(findings: Findings, top: int = 12) -> Figure:
     """The coefficients with the strongest evidence, for a standard deviation or an indicator."""
     table = _required(findings.drivers, "features").head(top)
@@ -75,6 +81,7 @@ def plot_coefficients(findings: Findings, top: int = 12) -> Figure:
     return figure
 
 
+@documented(top="how many features to draw")
 def plot_balance(findings: Findings, top: int = 20) -> Figure:
     """The largest standardised differences between the arms."""
     table = _required(findings.balance, "cohort")
@@ -90,16 +97,20 @@ def plot_balance(findings: Findings, top: int = 20) -> Figure:
     return figure
 
 
+@documented()
 def plot_overlap(findings: Findings) -> Figure:
     """The propensity in the treated, above the line, and in the control, below it."""
     model = findings.model
     overlap = _required(_required(findings.checks, "cohort").overlap, "cohort")
-    label = f"Estimated chance of {arm_label(model, model.treated)}"
+    label = f"Estimated chance of {findings.overview.arm_label(model.treated)}"
     figure, axes = canvas.new_axes(WIDE, 3.0, label, "Density of patients")
     sides = zip(overlap.histograms, (BLUE, ORANGE), (1, -1), strict=True)
     drawn = [_draw_bars(axes, bars, findings.counts, colour, sign) for bars, colour, sign in sides]
     axes.set(xlim=(0, 1), yticks=[])
-    names = [canvas.wrapped(arm_label(model, arm), 40) for arm in (model.treated, model.control)]
+    names = [
+        canvas.wrapped(findings.overview.arm_label(arm), 40)
+        for arm in (model.treated, model.control)
+    ]
     legend = figure.legend(
         drawn, ["treated", "control"], loc="outside upper center", ncols=2, frameon=False
     )

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from hits_spark.errors import HITSError
-from hits_spark.features.labels import quoted
 from hits_spark.simulation import clinical, decisions
 from hits_spark.simulation.measures import Record
 from hits_spark.simulation.methods import METHODS
 from hits_spark.simulation.paper import PAPER_DESIGNS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS
 from hits_spark.simulation.trial import Trial
+from hits_spark.tables.labels import quoted
 
 Generator = np.random.Generator
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.arrays import Array
-from hits_spark.core.cohort import Rows
 from hits_spark.simulation.records import PATIENTS, RecordDesign
 from hits_spark.simulation.trial import Trial
 

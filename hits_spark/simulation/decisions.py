@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.arrays import Array
-from hits_spark.core.cohort import Rows
-from hits_spark.core.fit import fit_rows
-from hits_spark.core.multiplicity import histogram, largest_rejected
-from hits_spark.core.quadratic import quadratic_form
-from hits_spark.core.ranking import rank_arms
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.per_arm import fit_rows
+from hits_spark.core.inference.multiplicity import histogram, largest_rejected
+from hits_spark.core.inference.quadratic import quadratic_form
+from hits_spark.core.inference.ranking import rank_arms
 from hits_spark.core.settings import Settings
-from hits_spark.core.study import Study
 from hits_spark.simulation.clinical import BASE
 from hits_spark.simulation.measures import ALPHA, Record, judge
 from hits_spark.simulation.trial import PAIR
@@ -23,9 +23,9 @@ def heterogeneity(rng: np.random.Generator, size: int, variance: float) -> Itera
     expected = BASE.expected(design)
     modifier = np.diff(expected)[:, 0]
     effect = 0.5 + np.sqrt(variance) * (modifier - modifier.mean()) / modifier.std()
-    study = _fit(rng, design, arm, expected[:, 0] + arm * effect)
+    fitted = _fit(rng, design, arm, expected[:, 0] + arm * effect)
     difference = np.array([1, -1])
-    estimate, _ = quadratic_form(study, PAIR, difference, difference, np.arange(BASE.columns))
+    estimate, _ = quadratic_form(fitted, PAIR, difference, difference, np.arange(BASE.columns))
     for record in judge(estimate, variance, ["variance of the effect"]):
         yield record | {"power" if variance else "error_rate": record["rejection"]}
 
@@ -39,9 +39,9 @@ def best_arm(rng: np.random.Generator, spread: float) -> Iterator[Record]:
         control, treated = BASE.expected(rows).T
         return control[:, None] + spread * np.outer(treated - control, [0, 1, -1, 0.5])
 
-    study = _fit(rng, design, arm, means(design)[np.arange(len(arm)), arm])
-    estimates = [study.estimate(index, patients) for index in range(4)]
-    _, possible = rank_arms(study, estimates, higher_is_better=True, alpha=ALPHA)
+    fitted = _fit(rng, design, arm, means(design)[np.arange(len(arm)), arm])
+    estimates = [fitted.estimate(index, patients) for index in range(4)]
+    _, possible = rank_arms(fitted, estimates, higher_is_better=True, alpha=ALPHA)
     best = np.argmax(means(patients), axis=1)
     kept = possible[np.arange(len(best)), best]
     record = {"target": "best-arm set", "error_rate": 1 - kept.mean()}
@@ -58,15 +58,15 @@ def many_patients(rng: np.random.Generator, benefit: float) -> Iterator[Record]:
     p_values = _fit(rng, design, arm, mean).compare(PAIR, patients)[0].p_above(0)
     helped = benefit * patients[:, code] > 0
     for rate in ("fdr", "fwer"):
-        found = p_values <= largest_rejected(histogram(p_values), rate, ALPHA)
-        false = (found & ~helped).sum()
-        error = false / max(found.sum(), 1) if rate == "fdr" else float(false > 0)
+        discovered = p_values <= largest_rejected(histogram(p_values), rate, ALPHA)
+        false = (discovered & ~helped).sum()
+        error = false / max(discovered.sum(), 1) if rate == "fdr" else float(false > 0)
         yield {
             "target": rate,
             "error_rate": error,
-            "power": found[helped].mean() if benefit else np.nan,
+            "power": discovered[helped].mean() if benefit else np.nan,
         }
 
 
-def _fit(rng: np.random.Generator, design: Array, arm: Array, mean: Array) -> Study:
+def _fit(rng: np.random.Generator, design: Array, arm: Array, mean: Array) -> Fit:
     return fit_rows(Rows.plain(design, mean + rng.standard_normal(len(arm)), arm), Settings())

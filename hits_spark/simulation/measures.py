@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.inference import Effect, Normal
+from hits_spark.core.estimators.intervals import Effect, Normal
 from hits_spark.core.status import Status
 
 ALPHA = 0.05
@@ -43,8 +43,10 @@ def judge(
     if status is not None:
         measures["unsupported"] = status >= Status.UNSUPPORTED
     for target in dict.fromkeys(targets):
-        own = np.array(targets) == target
-        yield {"target": target} | {name: float(v[own].mean()) for name, v in measures.items()}
+        in_target = np.array(targets) == target
+        yield {"target": target} | {
+            name: float(v[in_target].mean()) for name, v in measures.items()
+        }
 
 
 def summarise(records: pd.DataFrame) -> pd.DataFrame:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hits_spark.core.averages import average_effect
 from hits_spark.core.comparators import debiased_lasso, one_constraint, plugin_lasso
-from hits_spark.core.inference import Normal
-from hits_spark.core.reliability import strains
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.inference.averages import average_effect
+from hits_spark.core.inference.reliability import strains
 from hits_spark.core.settings import universal_level
-from hits_spark.core.study import Study
 from hits_spark.errors import HITSError
 from hits_spark.simulation.measures import Record, judge
 from hits_spark.simulation.trial import PAIR, Trial
@@ -27,25 +27,25 @@ def hits(trial: Trial, **settings: Any) -> Iterator[Record]:
     return assess(trial, trial.fit(**settings))
 
 
-def assess(trial: Trial, study: Study) -> Iterator[Record]:
-    effect, treated, control = study.compare(PAIR, trial.loadings, trial.intercept)
+def assess(trial: Trial, fitted: Fit) -> Iterator[Record]:
+    effect, treated, control = fitted.compare(PAIR, trial.loadings, trial.intercept)
     records = [
         *judge(effect, trial.truth, trial.targets, np.maximum(treated.status, control.status))
     ]
     if trial.average is not None:
-        average, _ = average_effect(study, PAIR, [study.populations["all"]])
+        average, _ = average_effect(fitted, PAIR, [fitted.populations["all"]])
         records += judge(average, trial.average, ["average"])
-    warned = float(any(any(strains(study, index)) for index in PAIR))
+    warned = float(any(any(strains(fitted, index)) for index in PAIR))
     return (record | {"warned": warned} for record in records)
 
 
 def with_lam_share(trial: Trial, share: float) -> Iterator[Record]:
     """The default fit, with `lam` at a fixed share of the universal level."""
-    study = trial.fit()
+    fitted = trial.fit()
     arms = [
-        replace(arm, lam=share * universal_level(arm.size, len(arm.live))) for arm in study.arms
+        replace(arm, lam=share * universal_level(arm.size, len(arm.live))) for arm in fitted.arms
     ]
-    return assess(trial, replace(study, arms=arms, settings=replace(study.settings, lam=0.0)))
+    return assess(trial, replace(fitted, arms=arms, settings=replace(fitted.settings, lam=0.0)))
 
 
 def comparator(trial: Trial, estimate: Callable[..., Normal]) -> Iterator[Record]:
@@ -55,7 +55,7 @@ def comparator(trial: Trial, estimate: Callable[..., Normal]) -> Iterator[Record
 
 def least_squares(trial: Trial) -> Iterator[Record]:
     """With HC3 errors, where each arm has more patients than columns."""
-    if min(own.count for own in trial.moments.arms) > trial.loadings.shape[1] + 1:
+    if min(sums.count for sums in trial.moments.arms) > trial.loadings.shape[1] + 1:
         for record in hits(trial, penalty=0, lam=0):
             yield {name: value for name, value in record.items() if name != "warned"}
 
@@ -78,16 +78,18 @@ def econml(trial: Trial) -> Iterator[Record]:
         truth, targets = np.append(truth, trial.average), [*targets, "average"]
     value, variance = np.zeros((2, len(truth)))
     for sign, arm in zip((1, -1), PAIR, strict=True):
-        own = rows.where(rows.arm == arm)
-        varies = own.design.std(axis=0) > 0
+        members = rows.where(rows.arm == arm)
+        varies = members.design.std(axis=0) > 0
         with warnings.catch_warnings():
             # Its cross-validation warns hundreds of times, at penalties that it then rejects.
             warnings.simplefilter("ignore", ConvergenceWarning)
-            fitted = DebiasedLasso().fit(own.design[:, varies] / columns.scale[varies], own.outcome)
+            lasso = DebiasedLasso().fit(
+                members.design[:, varies] / columns.scale[varies], members.outcome
+            )
         # It predicts only with a whole intercept, so scale the loading to one and back.
         x = loadings[:, varies] / columns.scale[varies] / intercept[:, None]
-        value += sign * intercept * fitted.predict(x)
-        variance += (intercept * fitted.prediction_stderr(x)) ** 2
+        value += sign * intercept * lasso.predict(x)
+        variance += (intercept * lasso.prediction_stderr(x)) ** 2
     return judge(Normal(value, variance), truth, targets)
 
 

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy.signal import lfilter
 
+from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.arrays import Array
-from hits_spark.core.cohort import Rows
 from hits_spark.simulation.trial import Trial
 
 P = 501

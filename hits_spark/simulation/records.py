@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import expit
 
+from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.arrays import Array
-from hits_spark.core.cohort import Rows
 from hits_spark.simulation.trial import Trial
 
 PATIENTS = 40

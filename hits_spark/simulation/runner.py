@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-import hits_spark
-from hits_spark.core.settings import require_choice, require_number
+from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.simulation.catalog import DESIGNS, choose
 from hits_spark.simulation.measures import KEYS, MEASURES, Record, summarise
 from hits_spark.simulation.methods import METHODS
+from hits_spark.validation import require_choice, require_number
+from hits_spark.version import __version__
 
 log = logging.getLogger("hits_spark")
 _TASK_SIZE = 50
@@ -34,8 +35,8 @@ class Task:
     stops: dict[str, int]  # by method
 
     def path(self, folder: Path, method: str) -> Path:
-        study = folder / "parts" / f"{hits_spark.__version__}-seed{self.seed}"
-        return study / self.design / f"{method}-{self.start}-{self.stops[method]}.csv"
+        fitted = folder / "parts" / f"{__version__}-seed{self.seed}"
+        return fitted / self.design / f"{method}-{self.start}-{self.stops[method]}.csv"
 
     def run(self) -> str:
         """The records, as CSV."""
@@ -59,6 +60,14 @@ class Task:
             path.with_suffix(".tmp").replace(path)
 
 
+@documented(
+    designs="names of designs or suites",
+    folder="where each task's records are kept",
+    methods="default: all that apply to each design",
+    replications="default: each design's own",
+    seed="of the whole study",
+    spark="a session to run the tasks on (default: in process)",
+)
 def simulate(
     designs: Sequence[str],
     folder: str | Path,

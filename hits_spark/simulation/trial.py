@@ -7,12 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from hits_spark.core.aggregates.cohort import (
+    FOLDS,
+    Cohort,
+    CohortMoments,
+    InMemory,
+    Rows,
+    arm_moments,
+)
 from hits_spark.core.arrays import Array
-from hits_spark.core.censoring import Censored
-from hits_spark.core.cohort import FOLDS, Cohort, InMemory, Rows, arm_moments
-from hits_spark.core.fit import CohortMoments, fit_study
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.per_arm import fit_arms
+from hits_spark.core.nuisance.censoring import Censored
 from hits_spark.core.settings import Settings
-from hits_spark.core.study import Study
 
 PAIR = (1, 0)
 
@@ -27,7 +34,7 @@ class Trial:
     average: float | None = None  # the true average effect over the rows
     family: str = "gaussian"
     horizon: float | None = None
-    _fits: dict[Settings, Study] = field(default_factory=dict, init=False)
+    _fits: dict[Settings, Fit] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_patients(cls, rows: Rows, expected: Array, patients: Array, theirs: Array) -> "Trial":
@@ -48,12 +55,12 @@ class Trial:
     def moments(self) -> CohortMoments:
         return CohortMoments.of(self.cohort.total(arm_moments, "Summing moments"))
 
-    def fit(self, **choices: Any) -> Study:
+    def fit(self, **choices: Any) -> Fit:
         settings = Settings(family=self.family, **choices)
         if settings not in self._fits:
             moments, clustered = self.moments, self.rows.cluster is not None
             if settings.penalty == "cv":
                 folded = replace(self.rows, fold=np.arange(len(self.rows.arm)) % FOLDS)
                 moments = CohortMoments.of(arm_moments(folded))
-            self._fits[settings] = fit_study(self.cohort, moments, settings, clustered=clustered)
+            self._fits[settings] = fit_arms(self.cohort, moments, settings, clustered=clustered)
         return self._fits[settings]

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field, replace
 from pyspark.sql import DataFrame, SparkSession
 
 from hits_spark.errors import HITSError
-from hits_spark.files import cells
-from hits_spark.files.cells import Column, Kind, Notation
+from hits_spark.files import type_inference
+from hits_spark.files.charset import guess_encoding, marked_encoding, undecodable
 from hits_spark.files.delimited import ragged
-from hits_spark.files.encoding import guess_encoding, marked_encoding, undecodable
 from hits_spark.files.layout import HEAD_LINES, broken_quote, find_layout
 from hits_spark.files.options import ReadOptions
+from hits_spark.files.type_inference import Column, Kind, Notation
 from hits_spark.spark.csv_text import (
     CsvText,
     head_bytes,
@@ -26,7 +26,7 @@ from hits_spark.spark.csv_text import (
 )
 
 _BLANK = literal(r"^[\x00-\x20\xa0]*$")
-_MISSING = ", ".join(map(literal, cells.MISSING))
+_MISSING = ", ".join(map(literal, type_inference.MISSING))
 
 
 @dataclass
@@ -51,7 +51,9 @@ def read_csv(spark: SparkSession, source: str, files: list[str], options: ReadOp
         return read_csv(spark, source, files, replace(options, encoding=encoding))
     _check(text, survey)
 
-    columns, notation = cells.plan_columns(source, header.names, survey.kinds, options, delimiter)
+    columns, notation = type_inference.plan_columns(
+        source, header.names, survey.kinds, options, delimiter
+    )
     values = [_value(text, column, notation, survey) for column in columns]
     # Without line breaks in cells, Spark can split one file among many tasks.
     frame = text.read(multiline=survey.multiline)
@@ -81,7 +83,7 @@ def _survey(text: CsvText, top: str) -> _Survey:
     holds_rows = literal(rf"\n(?:[^\n{delimiter}]*+{delimiter}){{{width - 1}}}")
     numbers = " ".join(
         f"WHEN cell RLIKE {literal(pattern)} THEN '{kind.name}'"
-        for kind, pattern in cells.PATTERNS.items()
+        for kind, pattern in type_inference.PATTERNS.items()
     )
     # Most cells need no trimming, and most text needs none of the patterns.
     unusual = "octet_length(raw) != length(raw) OR least(ascii(raw), ascii(right(raw, 1))) <= 32"
@@ -119,16 +121,16 @@ def _survey(text: CsvText, top: str) -> _Survey:
         .count()
     )
     survey = _Survey([set() for _ in range(width)])
-    for at, found, is_unusual, multiline, file, count in counts.collect():
+    for at, cell_kinds, is_unusual, multiline, file, count in counts.collect():
         survey.multiline |= multiline
-        if is_unusual and found in (*Kind.__members__, "missing"):
+        if is_unusual and cell_kinds in (*Kind.__members__, "missing"):
             survey.unusual.add(at)
         if file:
-            survey.top_rows[file] += count if found == "top" else 0
-        if found in Kind.__members__:
-            survey.kinds[at].add(Kind[found])
-        elif found in ("garbled", "quote", "ragged"):
-            survey.faults[found] += count
+            survey.top_rows[file] += count if cell_kinds == "top" else 0
+        if cell_kinds in Kind.__members__:
+            survey.kinds[at].add(Kind[cell_kinds])
+        elif cell_kinds in ("garbled", "quote", "ragged"):
+            survey.faults[cell_kinds] += count
     return survey
 
 
@@ -169,4 +171,4 @@ def _value(text: CsvText, column: Column, notation: Notation, survey: _Survey) -
 
 
 def _trimmed(cell: str) -> str:
-    return f"trim(BOTH {literal(cells.SPACES)} FROM {cell})"
+    return f"trim(BOTH {literal(type_inference.SPACES)} FROM {cell})"

@@ -9,7 +9,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from hits_spark.errors import HITSError
-from hits_spark.files.encoding import SAMPLE_LINES
+from hits_spark.files.charset import SAMPLE_LINES
 from hits_spark.files.layout import Header
 
 SPARK_ERRORS = (PySparkException, Py4JJavaError)

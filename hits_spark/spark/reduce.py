@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from hits_spark.core.moments import Moments
-from hits_spark.core.totals import Totals, merge
-from hits_spark.features.cells import Cells, Selection, batches
+from hits_spark.core.aggregates.moments import Moments
+from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.spark.ship import portable
 from hits_spark.spark.worker import task_threads
+from hits_spark.tables.batch import Batch, Selection, batches
 
 _SCHEMA = "key string, part binary"
 # A Gram matrix is 200 MB at p = 5,000: far too much for one row of a shuffle.
@@ -22,7 +22,7 @@ _STRIP_BYTES = 2**20
 
 
 def reduce_batches(
-    packed: DataFrame, selection: Selection, step: Callable[[Cells], Totals], together: str | None
+    packed: DataFrame, selection: Selection, step: Callable[[Batch], Totals], together: str | None
 ) -> Totals:
     step = portable(packed.sparkSession, step)
 

@@ -7,12 +7,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from hits_spark.core.totals import Totals
+from hits_spark.core.aggregates.totals import Totals
 from hits_spark.errors import HITSError
-from hits_spark.features.cells import Cells, Selection
-from hits_spark.features.table import Kernel, Kind, Schema
 from hits_spark.spark.reduce import reduce_batches
 from hits_spark.spark.udf import kernel_udf
+from hits_spark.tables.batch import Batch, Selection
+from hits_spark.tables.schema import Kernel, Kind, Schema
 
 
 class SparkTable:
@@ -24,7 +24,7 @@ class SparkTable:
         self.positional = frame.toDF(*(f"c{position}" for position in range(len(fields))))
 
     def total(
-        self, selection: Selection, step: Callable[[Cells], Totals], *, together: str | None = None
+        self, selection: Selection, step: Callable[[Batch], Totals], *, together: str | None = None
     ) -> Totals:
         if self.positional.isStreaming:
             raise HITSError("A stream can be scored, but a fit or an average needs a whole table.")
@@ -45,7 +45,7 @@ class SparkTable:
         return flat.toDF(*self.schema.names, *kernel.outputs)
 
     def fields(self, selection: Selection) -> dict[str, Column]:
-        """The columns of a batch of `Cells`."""
+        """The columns of a batch of `Batch`."""
         # One SQL string, as thousands of Column objects take half a minute to build.
         doubles = ", ".join(map(self._double, selection.numbers))
         fields = {

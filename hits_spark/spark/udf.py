@@ -8,11 +8,11 @@ import pyarrow as pa
 from pyspark.sql import Column, SparkSession
 from pyspark.sql.functions import pandas_udf
 
-from hits_spark.features.cells import Selection, batches, packed
-from hits_spark.features.local import apply_kernel
-from hits_spark.features.table import Kernel
 from hits_spark.spark.ship import ship
 from hits_spark.spark.worker import task_threads
+from hits_spark.tables.batch import Selection, batches, packed
+from hits_spark.tables.local import apply_kernel
+from hits_spark.tables.schema import Kernel
 
 _ARROW_TYPES = {
     "values": pa.large_list(pa.float64()),

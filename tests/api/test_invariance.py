@@ -22,7 +22,7 @@ def cohort():
 @pytest.fixture(scope="module")
 def model(cohort):
     fitted = fit(cohort)
-    assert min(arm.lam for arm in fitted.study.arms) > 0.1
+    assert min(arm.lam for arm in fitted.fitted.arms) > 0.1
     return fitted
 
 

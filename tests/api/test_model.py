@@ -6,7 +6,6 @@ from scipy.stats import norm
 from statsmodels.stats.multitest import multipletests
 
 from hits_spark import HITS, HITSError, HITSWarning, discoveries
-from hits_spark.api.wording import outcome_phrase
 from tests.support import ROLES, assert_same_effects, fit, make_cohort
 
 COLUMNS = [
@@ -146,9 +145,9 @@ def test_the_bound_on_xu_needs_consent_and_then_binds(engine):
     frame = make_cohort(200, 30)
     with pytest.raises(HITSError, match="keep_rows=True"):
         HITS(**ROLES, tau=2)
-    assert fit(frame).study.arms[0].kept_rows is None
+    assert fit(frame).fitted.arms[0].kept_rows is None
     model = engine.fit(frame, tau=1.8, keep_rows=True, method="paper")
-    arm, rows = model.study.arms[1], frame.filter(like="x").to_numpy()
+    arm, rows = model.fitted.arms[1], frame.filter(like="x").to_numpy()
     x = arm.standardise(rows, np.ones(200))
 
     def largest(directions):
@@ -157,7 +156,7 @@ def test_the_bound_on_xu_needs_consent_and_then_binds(engine):
         )
 
     assert largest(arm.projector.solve(x[:10], arm.lam).directions).max() > 2.5
-    assert largest(model.study.estimate(1, rows[:10]).influence[:, 1:]).max() < 1.8 * 1.01
+    assert largest(model.fitted.estimate(1, rows[:10]).influence[:, 1:]).max() < 1.8 * 1.01
 
 
 def test_separation_gives_a_usable_result_or_a_clear_error(engine):
@@ -215,7 +214,7 @@ def test_a_horizon_beyond_follow_up_and_a_single_cluster_are_refused(cohort):
 def test_a_logged_outcome_is_fitted_and_described_as_such(model, cohort):
     logged = fit(cohort.assign(y=np.exp(cohort["y"])), log=["y"])
     assert_same_effects(logged.transform(cohort), model.transform(cohort))
-    assert outcome_phrase(logged) == "log(y)"
+    assert logged.outcome_phrase == "log(y)"
 
 
 def test_a_confounded_wide_cohort_warns_and_a_large_one_does_not(model):

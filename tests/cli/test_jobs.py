@@ -241,7 +241,11 @@ def test_a_job_that_died_while_moving_its_output_is_finished_by_the_next(saved):
     [
         ("arrays.npz", lambda content: content[:100], "damaged"),
         ("content.json", lambda content: content.replace(b"new", b"old"), "damaged"),
-        ("manifest.json", lambda content: content.replace(b'n": 1', b'n": 99'), "Upgrade"),
+        (
+            "manifest.json",
+            lambda content: content.replace(b'version": ', b'version": 99'),
+            "Upgrade",
+        ),
     ],
 )
 def test_a_damaged_or_newer_model_is_refused(saved, file, change, message, capsys):

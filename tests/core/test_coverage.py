@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hits_spark.core.cohort import Rows
+from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.comparators import debiased_lasso, one_constraint
-from hits_spark.core.fit import fit_rows
+from hits_spark.core.estimators.per_arm import fit_rows
+from hits_spark.core.inference.sparsity import SparsityAssisted
 from hits_spark.core.settings import Settings
-from hits_spark.core.sparsity import SparsityAssisted
 
 PAIR, N, P = (1, 0), 100, 150
 SIGNAL = np.append(np.full(5, 1.5), np.zeros(P - 5))

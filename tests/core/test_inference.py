@@ -6,9 +6,9 @@ from scipy.special import expit
 from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.power import NormalIndPower
 
+from hits_spark.core.estimators.intervals import Effect, Normal, detectable_excess, power
 from hits_spark.core.family import FAMILIES
-from hits_spark.core.inference import Effect, Normal, detectable_excess, power
-from hits_spark.core.multiplicity import histogram, holm_adjusted, largest_rejected
+from hits_spark.core.inference.multiplicity import histogram, holm_adjusted, largest_rejected
 
 log_odds, spreads = st.floats(-6, 6), st.floats(0.02, 4)
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso, LassoCV
 from sklearn.model_selection import PredefinedSplit
 
-from hits_spark.core.cohort import Rows
-from hits_spark.core.fit import fit_rows
-from hits_spark.core.lasso import Regression
+from hits_spark.core.aggregates.cohort import Rows
+from hits_spark.core.estimators.per_arm import fit_rows
+from hits_spark.core.regression.lasso import Regression
 from hits_spark.core.settings import Settings
 
 

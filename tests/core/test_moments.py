@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from hits_spark.core import Moments
-from hits_spark.core.moments import pool
+from hits_spark.core.aggregates.moments import pool
 
 
 @given(st.integers(0, 10**6), st.lists(st.integers(1, 30), min_size=1, max_size=6), st.booleans())

@@ -159,7 +159,9 @@ def test_relaxes_only_rows_that_are_infeasible_or_nearly_so(problem, lam):
     for x, used, status in zip(unit(loadings), result.lam, result.status, strict=True):
         assert status == ("ok" if used == lam else "relaxed")
         if status == "relaxed":
-            assert used / ladder.STEP < edge.MARGIN * smallest_lam(gram, x) * (1 + 1e-6)
+            assert used / ladder.USUAL.step < ladder.USUAL.margin * smallest_lam(gram, x) * (
+                1 + 1e-6
+            )
 
 
 @given(problems, st.floats(0.01, 0.6), st.integers(-12, 12), st.integers(-200, 200))
@@ -217,23 +219,27 @@ def test_the_shortcuts_refuse_just_the_rows_that_the_rule_does():
     for row, found, status in zip(x, result.directions, result.status, strict=True):
         least = smallest_lam(gram, row)
         exact = primal(rows, row, lam) if least < lam else None
-        ceiling = edge.INFLATION * row**2 @ Gram(gram).scale ** -2.0
-        refused = exact is None or (least > lam / edge.MARGIN and exact @ gram @ exact > ceiling)
+        ceiling = ladder.USUAL.inflation * row**2 @ Gram(gram).scale ** -2.0
+        refused = exact is None or (
+            least > lam / ladder.USUAL.margin and exact @ gram @ exact > ceiling
+        )
         assert status == ("relaxed" if refused else "ok")
         assert refused or error(rows, found, exact) < 1e-3
 
 
 @pytest.mark.parametrize(("side", "status"), [(1 + 1e-8, "ok"), (1 - 1e-8, "relaxed")])
-def test_rounding_does_not_decide_a_row_at_the_limit_of_variance(monkeypatch, side, status):
+def test_rounding_does_not_decide_a_row_at_the_limit_of_variance(side, status):
     _, gram, loadings = draw("gaussian", 150, 210, 4)
-    monkeypatch.setattr(edge, "INFLATION", np.inf)
-    cases = [(x, 1.05 * smallest_lam(gram, x)) for x in unit(loadings)]
-    exact = [project(gram, [x], lam, tol=1e-9).directions[0] for x, lam in cases]
-    for (x, lam), u in zip(cases, exact, strict=True):
-        monkeypatch.setattr(
-            edge, "INFLATION", side * (u @ gram @ u) / (x**2 @ (1 / gram.diagonal()))
-        )
-        assert project(gram, [x], lam).status[0] == status
+
+    def solved(x, lam, inflation, tol):
+        relaxation = ladder.Relaxation(inflation=inflation)
+        return Projector(gram).solve([x], lam, tol=tol, relaxation=relaxation)
+
+    for x in unit(loadings):
+        lam = 1.05 * smallest_lam(gram, x)
+        u = solved(x, lam, np.inf, 1e-9).directions[0]
+        limit = (u @ gram @ u) / (x**2 @ (1 / gram.diagonal()))
+        assert solved(x, lam, side * limit, 1e-3).status[0] == status
 
 
 def test_the_second_constraint_keeps_a_dense_loading_from_the_zero_direction():
@@ -262,7 +268,7 @@ def test_a_constant_column_relaxes_only_the_rows_that_differ_there():
     loadings = np.array([[3.0, 4, 0], [0, 4, 3], [0, 0, 1], [0, 0, 0]])
     result = project(np.diag([1.0, 1, 0]), loadings, 0.1)
     assert list(result.status) == ["ok", "relaxed", "relaxed", "ok"]
-    np.testing.assert_allclose(result.lam, [0.1, 0.1 * ladder.STEP**9, 1, 0.1])
+    np.testing.assert_allclose(result.lam, [0.1, 0.1 * ladder.USUAL.step**9, 1, 0.1])
     assert not result.directions[2:].any()
 
 
@@ -352,4 +358,4 @@ def test_an_infeasible_bound_raises_lam_no_further_than_needed(lam):
     result = project_bounded(gram, rows, loadings, lam, 0.5)
     assert result.status[0] == "relaxed"
     assert np.abs(rows @ result.directions[0]).max() <= 0.5001 * np.linalg.norm(loadings)
-    assert primal(rows, loadings[0], result.lam[0] / ladder.STEP, tau=0.5) is None
+    assert primal(rows, loadings[0], result.lam[0] / ladder.USUAL.step, tau=0.5) is None

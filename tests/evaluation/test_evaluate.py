@@ -64,8 +64,8 @@ def test_policy_values_match_a_direct_calculation(model, held_out):
     found, scored = evaluate(model, held_out, propensity=0.5), model.transform(held_out)
     x = held_out.filter(like="x").to_numpy()
     control, treated = (
-        arm.line(x) + 2 * (held_out["arm"] == name) * (held_out["y"] - arm.line(x))
-        for arm, name in zip(model.study.arms, model.arms, strict=True)
+        arm.predictor(x) + 2 * (held_out["arm"] == name) * (held_out["y"] - arm.predictor(x))
+        for arm, name in zip(model.fitted.arms, model.arms, strict=True)
     )
     followed = np.where(scored["ite_recommendation"] == "new", treated, control)
     row = found.policies.loc["follow the recommendations"]

@@ -3,8 +3,8 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hits_spark.features.cells import Selection, batches
-from hits_spark.features.labels import label_of, numeric_label, parse_number, value_key
+from hits_spark.tables.batch import Selection, batches
+from hits_spark.tables.labels import label_of, numeric_label, parse_number, value_key
 
 
 @given(st.lists(st.sampled_from([None, "a", "b", "c", "d"]), max_size=40), st.integers(1, 9))

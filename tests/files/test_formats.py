@@ -139,7 +139,7 @@ def test_workbook_with_a_title_padded_ids_and_two_sheets(read_local, tmp_path):
     for cells in (["Cohort"], [], ["id", "crp", "smoker"], [5, 1.234, True], [6, "NA", False]):
         book.active.append(cells)
     book.active["A4"].number_format = "00000"
-    book.create_sheet("Notes").append(["hello"])
+    book.create_sheet("Preparation").append(["hello"])
     book.save(tmp_path / "cohort.xlsx")
     with pytest.raises(HITSError, match="--sheet"):
         read_local(tmp_path / "cohort.xlsx")

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from hits_spark import HITSError
-from hits_spark.api.scoring import ScoreOptions
+from hits_spark.postestimation.score_options import ScoreOptions
 from tests.platform.launch import assert_study_scored, environment, spark_submit, write_study
 from tests.support import ROLES, Engine, assert_same_effects, fit, make_cohort
 

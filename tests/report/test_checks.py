@@ -5,9 +5,9 @@ import statsmodels.api as sm
 from sklearn.metrics import roc_auc_score
 
 from hits_spark import HITS, HITSError
+from hits_spark.diagnostics.sensitivity import e_value, e_values
 from hits_spark.report import examine, findings
 from hits_spark.report.prose import check_warnings
-from hits_spark.report.sensitivity import e_value, e_values
 from hits_spark.simulation.paper import PaperDesign
 from tests.support import fit, make_cohort
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hits_spark import HITS, HITSError, HITSModel
+from hits_spark.display.disclosure import Counts, merged_bars
+from hits_spark.display.numbers import limits
 from hits_spark.report import examine, plot_overlap, summary_html, write_report
-from hits_spark.report.disclosure import Counts, merged_bars
-from hits_spark.report.prose import limits
 from tests.support import fit, make_cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::hits_spark.HITSWarning")

@@ -19,7 +19,7 @@ def test_moments_too_large_for_one_row_of_a_shuffle(spark):
     matrix = cohort.filter(like="x").to_numpy()
     frame = cohort[["id", "arm", "y"]].assign(x=matrix.tolist())
     model = fit(spark.createDataFrame(frame).repartition(3))
-    assert model.study.arms[0].gram.nbytes > 2**20
+    assert model.fitted.arms[0].gram.nbytes > 2**20
     assert_same_effects(model.transform(matrix), fit(cohort).transform(cohort))
 
 

@@ -164,7 +164,7 @@ def _add(dual: Dual, active: Active, k: int, new: int, least: float) -> tuple[in
     """
     _, _, target, _, lam, precision = dual
     variable, _, weight, _, _, column, step, _ = active
-    diagonal, residual, own = _read_column(dual, active, k, new), target[new], 0.0
+    diagonal, residual, self_term = _read_column(dual, active, k, new), target[new], 0.0
     for i in range(k):
         residual -= column[i] * weight[i]
     excess, side = abs(residual) - lam, 1.0 if residual > 0 else -1.0
@@ -189,11 +189,11 @@ def _add(dual: Dual, active: Active, k: int, new: int, least: float) -> tuple[in
         elif flat and blocker < 0:
             return k, DOUBTFUL, 0.0
 
-        own += room * side
+        self_term += room * side
         for i in range(cholesky.padded(k)):
             weight[i] -= weight.dtype.type(room * side) * step[i]
         if blocker < 0:
-            weight[k] = own
+            weight[k] = self_term
             return _append(dual, active, k, new, side, curvature), UNFINISHED, 0.0
         # Another weight reached zero first: release its constraint and carry on.
         excess = max(excess - room * curvature, 0.0)

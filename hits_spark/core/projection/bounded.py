@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.projection import active_set, checks, direct, ladder
+from hits_spark.core.projection import active_set, direct, inputs, ladder
 from hits_spark.core.projection.edge import solve_rung
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import INFEASIBLE, SOLVED, Attempt, Projection
@@ -21,23 +21,34 @@ _ROWS_A_ROUND = 50  # the worst violators join the problem, and it is solved aga
 
 
 def project_bounded(
-    gram: Array, rows: Array, loadings: Array, lam: float, tau: float, *, tol: float = 1e-3
+    gram: Array,
+    rows: Array,
+    loadings: Array,
+    lam: float,
+    tau: float,
+    *,
+    tol: float = 1e-3,
+    relaxation: ladder.Relaxation = ladder.USUAL,
 ) -> Projection:
     """`project` with the further constraint |rows @ u|_inf <= tau |x|.
 
-    `rows` is (k, p): some or all of the centred training rows behind `gram`. A loading that is
-    infeasible is solved at a larger `lam`; `tau` is never raised.
+    `rows` is (k, p): some or all of the centred training rows behind `gram`. One of the `loadings`
+    that is infeasible is solved at a larger `lam`, as `relaxation` says; `tau` is never raised.
+    `tol` is as in `project`.
     """
-    shared = Gram(checks.gram(gram))
-    rows = checks.matrix("rows", rows, len(shared.matrix))
-    loadings = checks.matrix("loadings", loadings, len(shared.matrix))
-    lam, tol = checks.number("lam", lam, zero_allowed=True), checks.number("tol", tol)
-    solve = partial(_solve_rung, Scheduler(shared), rows, checks.number("tau", tau), tol)
-    return ladder.climb(solve, loadings, lam)
+    shared = Gram(inputs.gram(gram))
+    rows = inputs.matrix("rows", rows, len(shared.matrix))
+    loadings = inputs.matrix("loadings", loadings, len(shared.matrix))
+    lam, tol = inputs.number("lam", lam, zero_allowed=True), inputs.number("tol", tol)
+    solve = partial(
+        _solve_rung, Scheduler(shared), relaxation, rows, inputs.number("tau", tau), tol
+    )
+    return ladder.climb(solve, loadings, lam, relaxation)
 
 
 def _solve_rung(
     scheduler: Scheduler,
+    relaxation: ladder.Relaxation,
     rows: Array,
     tau: float,
     tol: float,
@@ -45,7 +56,7 @@ def _solve_rung(
     lam: Array,
     guess: Array,
 ) -> Attempt:
-    attempt = solve_rung(scheduler, tol, True, loadings, lam, guess)
+    attempt = solve_rung(scheduler, relaxation, tol, True, loadings, lam, guess)
     solved = np.flatnonzero(attempt.outcome == SOLVED)
     for group in np.array_split(solved, 1 + len(solved) * len(rows) // 2**22):
         weights = np.abs(attempt.directions[group] @ rows.T)
@@ -73,7 +84,7 @@ def _solve_row(
         preimage = direct.solve(gram, extra).directions
         larger = Gram(np.block([[gram.matrix, extra.T], [extra, preimage @ extra.T]]))
         padded = np.append(x, np.zeros(len(extra)))
-        found = active_set.solve(larger, padded[None], np.array([lam]), second_constraint=True)
-        if found.outcome[0] != SOLVED:
-            return found.outcome[0], direction
-        direction = found.directions[0, :p] + found.directions[0, p:] @ preimage
+        attempt = active_set.solve(larger, padded[None], np.array([lam]), second_constraint=True)
+        if attempt.outcome[0] != SOLVED:
+            return attempt.outcome[0], direction
+        direction = attempt.directions[0, :p] + attempt.directions[0, p:] @ preimage

@@ -7,12 +7,9 @@ import numpy as np
 from hits_spark.core.arrays import Array, row_dots
 from hits_spark.core.projection import direct
 from hits_spark.core.projection.gram import Gram
+from hits_spark.core.projection.ladder import Relaxation
 from hits_spark.core.projection.results import INFEASIBLE, SOLVED, UNFINISHED, Attempt
 from hits_spark.core.projection.schedule import Scheduler, Task
-
-# A row is too near the edge when both of these hold:
-INFLATION = 4.0  # its variance is this many times what uncorrelated columns would give, and
-MARGIN = 1.1  # it would be infeasible at lam / MARGIN.
 
 _SHARPENINGS = 8
 _EXACT = 1e-9  # the tol for a row whose variance is so near its limit that rounding would decide
@@ -20,6 +17,7 @@ _EXACT = 1e-9  # the tol for a row whose variance is so near its limit that roun
 
 def solve_rung(
     scheduler: Scheduler,
+    relaxation: Relaxation,
     tol: float,
     second_constraint: bool,
     loadings: Array,
@@ -30,7 +28,7 @@ def solve_rung(
     gram = scheduler.gram
     if not lam.any():
         return direct.solve(gram, loadings)
-    limit = INFLATION * np.einsum("ij,ij,j->i", loadings, loadings, gram.scale**-2.0)
+    limit = relaxation.inflation * np.einsum("ij,ij,j->i", loadings, loadings, gram.scale**-2.0)
     doubt = 1 + 5 * max(tol, 1e-3)  # a solver's variance is off by less than this factor
     task = Task(loadings, lam, guess, limit * doubt, tol, second_constraint)
     attempt = scheduler.solve(task)
@@ -39,7 +37,7 @@ def solve_rung(
         return attempt
 
     # The part of x that G cannot reach gives a feasible lam, which clears most rows.
-    tighter = lam / MARGIN
+    tighter = lam / relaxation.margin
     missed = np.linalg.norm(direct.unreachable(gram, loadings[inflated]), axis=1)
     suspects = inflated[missed > tighter[inflated]]
     whole = replace(task, guess=attempt.signs, ceiling=np.full(len(lam), np.inf))

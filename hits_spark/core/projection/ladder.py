@@ -1,14 +1,33 @@
 """Raise `lam` for the rows that need it, by a rule that looks at one row alone."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from hits_spark.core.arrays import Array, row_dots
 from hits_spark.core.projection.results import SOLVED, UNFINISHED, Attempt, Projection
 
-STEP = 1.25  # the ratio of one rung to the one below
-LOWEST_RUNG = 1e-3  # a smaller lam, or zero, is raised to this first
+
+@dataclass(frozen=True)
+class Relaxation:
+    """When a row's `lam` is raised, and to what. A model stores these, as they move its scores.
+
+    Attributes:
+        step: The ratio of one rung to the one below.
+        lowest_rung: A smaller `lam`, or zero, is raised to this first.
+        inflation: A row is too near the edge of feasibility when its variance is this many times
+            what uncorrelated columns would give,
+        margin: and it would be infeasible at `lam` / this.
+    """
+
+    step: float = 1.25
+    lowest_rung: float = 1e-3
+    inflation: float = 4.0
+    margin: float = 1.1
+
+
+USUAL = Relaxation()
 
 _BATCH_CELLS = 2**19  # loadings are solved this many numbers at a time, to bound the memory,
 _BATCH_ROWS = 256  # but matrix products need this many rows to reach their speed
@@ -17,7 +36,7 @@ _BATCH_ROWS = 256  # but matrix products need this many rows to reach their spee
 Rung = Callable[[Array, Array, Array], Attempt]
 
 
-def climb(solve: Rung, loadings: Array, lam: float) -> Projection:
+def climb(solve: Rung, loadings: Array, lam: float, relaxation: Relaxation = USUAL) -> Projection:
     """Solve each of (m, p) loadings at the first rung of the ladder that `solve` accepts.
 
     The ladder ends at 1, where the zero direction is feasible.
@@ -26,9 +45,10 @@ def climb(solve: Rung, loadings: Array, lam: float) -> Projection:
     result = Projection(np.zeros((m, p)), np.full(m, lam), np.full(m, "ok", dtype="U7"))
     if lam >= 1 or p == 0:
         return result
-    first = max(lam * STEP, LOWEST_RUNG)
-    count = max(int(np.ceil(-np.log(first) / np.log(STEP))), 0)
-    rungs = np.append(first * STEP ** np.arange(count), 1.0)
+    step = relaxation.step
+    first = max(lam * step, relaxation.lowest_rung)
+    count = max(int(np.ceil(-np.log(first) / np.log(step))), 0)
+    rungs = np.append(first * step ** np.arange(count), 1.0)
 
     size = max(_BATCH_ROWS, _BATCH_CELLS // p)
     for start in range(0, m, size):

@@ -3,7 +3,7 @@
 from functools import partial
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.projection import checks, ladder
+from hits_spark.core.projection import inputs, ladder
 from hits_spark.core.projection.edge import solve_rung
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import Projection
@@ -27,7 +27,7 @@ def project(
         tol: The error allowed in a direction, relative and in the norm sqrt(u'Gu).
         second_constraint: False drops the second constraint, for comparison.
     """
-    projector = Projector(checks.gram(gram))
+    projector = Projector(inputs.gram(gram))
     return projector.solve(loadings, lam, tol=tol, second_constraint=second_constraint)
 
 
@@ -44,10 +44,16 @@ class Projector:
         return type(self), (self._scheduler.gram.matrix,)
 
     def solve(
-        self, loadings: Array, lam: float, *, tol: float = 1e-3, second_constraint: bool = True
+        self,
+        loadings: Array,
+        lam: float,
+        *,
+        tol: float = 1e-3,
+        second_constraint: bool = True,
+        relaxation: ladder.Relaxation = ladder.USUAL,
     ) -> Projection:
         """The directions of (m, p) loadings. See `project`."""
-        loadings = checks.matrix("loadings", loadings, len(self._scheduler.gram.matrix))
-        lam, tol = checks.number("lam", lam, zero_allowed=True), checks.number("tol", tol)
-        solve = partial(solve_rung, self._scheduler, tol, second_constraint)
-        return ladder.climb(solve, loadings, lam)
+        loadings = inputs.matrix("loadings", loadings, len(self._scheduler.gram.matrix))
+        lam, tol = inputs.number("lam", lam, zero_allowed=True), inputs.number("tol", tol)
+        solve = partial(solve_rung, self._scheduler, relaxation, tol, second_constraint)
+        return ladder.climb(solve, loadings, lam, relaxation)

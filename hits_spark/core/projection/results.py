@@ -51,5 +51,5 @@ class Attempt(NamedTuple):
 
     def put(self, rows: Array, other: "Attempt") -> None:
         """Take the given rows from an attempt at those rows alone."""
-        for own, others in zip(self, other, strict=True):
-            own[rows] = others
+        for ours, others in zip(self, other, strict=True):
+            ours[rows] = others

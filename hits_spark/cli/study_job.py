@@ -1,0 +1,104 @@
+"""`hits run` and `hits fit`. As in `jobs`, the output is published before anything is logged."""
+
+import io
+import traceback
+from contextlib import redirect_stderr
+from pathlib import Path
+from typing import Any
+
+from hits_spark import mlflow as tracking
+from hits_spark.api.model import HITSModel
+from hits_spark.api.subgroups import SubgroupAverages
+from hits_spark.cli import output, preflight, steps
+from hits_spark.cli.config import Config
+from hits_spark.cli.console import log
+from hits_spark.cli.jobs import log_scoring, logging_to_mlflow
+from hits_spark.cli.output import MODEL, OF_A_FIT, REPORT, SCORES, TABLES
+from hits_spark.cli.reading import read_code_names, read_patients
+from hits_spark.cli.result_tables import write_tables
+from hits_spark.cli.wording import describe_fit, describe_groups, describe_scores
+from hits_spark.cli.workspace import open_workspace
+from hits_spark.errors import HITSError
+from hits_spark.postestimation.score_options import ScoreOptions
+
+
+def run(config: Config) -> None:
+    _study("run", config, preflight.checked_score_options(config))
+
+
+def fit(config: Config) -> None:
+    _study("fit", config, None)
+
+
+def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
+    """Fit; and with `options`, also score the cohort and write the report."""
+    estimator, folder = preflight.checked_estimator(config), output.checked_folder(config, OF_A_FIT)
+    scored, report_fault = None, None
+    with tracking.tracked_run(name, config.tracking_uri, config.experiment):
+        if config.registered_model_name is not None:
+            tracking.check_model_name(config.registered_model_name)
+        with output.staged(folder) as stage, open_workspace(config) as workspace:
+            cohort = read_patients(workspace, config, estimator)
+            preflight.check_groups(config, cohort)
+            if options is not None:
+                preflight.check_scorable(config, cohort)
+            model = steps.paired(config, estimator.fit(cohort, code_names=read_code_names(config)))
+            with output.rescuing(model, folder):
+                model.save(stage / MODEL)
+                groups = SubgroupAverages.of(model, cohort, config.by, config.target, config.alpha)
+                averages = write_tables(model, groups, config, stage)
+                if options is not None:
+                    target, page = str(stage / SCORES), stage / REPORT
+                    scored = steps.write_scores(workspace, config, model, cohort, options, target)
+                    report_fault = _try_report(config, model, cohort, scored.frame, groups, page)
+        with logging_to_mlflow(workspace, model, folder):
+            fate = _log_study(config, model, folder)
+            if scored is not None:
+                log_scoring(config, scored)
+    written = [entry for entry in (MODEL, SCORES, REPORT, *TABLES) if (folder / entry).exists()]
+    print(
+        *describe_fit(model, alpha=config.alpha, target=config.target),
+        *describe_groups(averages),
+        *(describe_scores(scored.summary) if scored else []),
+        f"Written to {folder}: {', '.join(written)}.",
+        fate,
+        sep="\n",
+    )
+    if report_fault:
+        raise HITSError(f"The report failed: {report_fault} All the rest is whole in {folder}.")
+
+
+def _log_study(config: Config, model: HITSModel, folder: Path) -> str:
+    """Returns the sentence that says what became of the model."""
+    tracking.log_fit(model, alpha=config.alpha, target=config.target)
+    files = [folder / name for name in (*TABLES, REPORT) if (folder / name).exists()]
+    tracking.log_results({"by": config.by}, files=files)
+    if model.estimator.keep_rows:
+        return "The model holds patients' rows, so it was neither logged to MLflow nor registered."
+    name = config.registered_model_name
+    with redirect_stderr(io.StringIO()):  # MLflow would announce the version too
+        logged = tracking.log_model(model, registered_model_name=name)
+    if name is None:
+        return f"Logged to MLflow as {logged.model_uri}."
+    return f"Registered in MLflow as {name}, version {logged.registered_model_version}."
+
+
+def _try_report(
+    config: Config, model: HITSModel, cohort: Any, scores: Any, by: SubgroupAverages, path: Path
+) -> str | None:
+    """Returns what went wrong, if anything: a report is not worth the model and the scores."""
+    log.info("Writing the report")
+    try:
+        from hits_spark.report import write_report
+
+        options = config.model_dump(include={"target", "alpha", "prefix", "min_count"})
+        for caution in write_report(model, path, cohort=cohort, scores=scores, by=by, **options):
+            log.warning("%s", caution)
+    except Exception as error:
+        path.unlink(missing_ok=True)
+        if isinstance(error, HITSError):
+            return str(error)
+        # The place and not the message, which may quote a patient.
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}."
+    return None

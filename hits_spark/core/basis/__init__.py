@@ -1,0 +1,1 @@
+"""Splines and interactions, and the search for them."""

@@ -1,0 +1,163 @@
+"""Choose curved and interacting terms, in rounds of two passes each.
+
+As in Friedman's MARS, a new term is a chosen term times a column, a hinge or a step. One pass
+screens all such products against the residuals. The next sums the moments of the best few, for
+stepwise selection. Nothing is added unless the first screen finds more than noise would, so a
+linear outcome keeps the design, and the coverage, that it had.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import chi2
+
+from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, Rows
+from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.arrays import Array
+from hits_spark.core.basis.knots import find_knots
+from hits_spark.core.basis.stepwise import Stepwise
+from hits_spark.core.basis.terms import Factor, Term, expand
+from hits_spark.core.regression.predictor import LinearPredictor
+
+ROUNDS = 8
+MOST_COLUMNS = 100  # to build terms from: those most correlated with the outcome
+SHORTLIST = 400
+MOST_FACTORS = 3
+FEWEST_CARRIERS = 5  # in every arm
+FALSE_ALARM = 0.01  # the chance that a linear outcome gets any term
+TERM_LEVEL, COLUMN_LEVEL = 1e-4, 1e-2  # of the stepwise tests
+
+_ONE = Term(())
+
+
+def choose_terms(
+    cohort: Cohort, moments: CohortMoments, kinds: Sequence[str], budget: int
+) -> list[Term]:
+    """At most `budget` terms. `kinds` holds "splines", "interactions" or both."""
+    columns, arms = _promising_columns(moments), len(moments.arms)
+    if budget < 1 or not columns.size:
+        return []
+    plain = [Term((Factor(c, float(moments.columns.mean[c])),)) for c in columns.tolist()]
+    bases = plain + (_splines(cohort, moments, columns) if "splines" in kinds else [])
+    fit = _select(cohort, plain, [], [], budget)
+    for _ in range(ROUNDS):
+        parents = [_ONE]
+        if "interactions" in kinds:
+            parents += dict.fromkeys([*plain, *(part for t in fit.terms for part in t.parts())])
+            parents = [parent for parent in parents if len(parent.factors) < MOST_FACTORS]
+        sums = cohort.total(_Screen(fit, parents, bases), "Screening terms")
+        promise, evidence = _statistics([sums[arm] for arm in range(arms)])
+        if not fit.terms and evidence.max() < chi2.isf(FALSE_ALARM / evidence.size, arms):
+            return []
+        shortlist = _shortlist(promise, parents, bases, {*plain, *fit.terms})
+        previous, fit = fit, _select(cohort, plain, fit.terms, shortlist, budget)
+        if set(fit.terms) <= set(previous.terms):
+            break
+    return fit.terms
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    terms: list[Term]
+    design: list[Term]  # the chosen plain columns, then the terms
+    predictors: list[LinearPredictor]
+
+
+def _promising_columns(moments: CohortMoments) -> Array:
+    usable = np.flatnonzero((moments.columns.scale > 0) & moments.columns.distinct)
+    strength = (
+        sum(
+            sums.scatter[-1, usable] ** 2 / sums.scatter[-1, -1] / sums.weight
+            for sums in moments.arms
+        )
+        / moments.columns.scale[usable] ** 2
+    )
+    return np.sort(usable[np.argsort(-strength.round(10), kind="stable")[:MOST_COLUMNS]])
+
+
+def _splines(cohort: Cohort, moments: CohortMoments, columns: Array) -> list[Term]:
+    knots = find_knots(cohort, moments.columns, columns)
+    return [
+        Term((Factor(column, knot, side, step),))
+        for column, its_knots in zip(columns.tolist(), knots, strict=True)
+        for knot in its_knots.tolist()
+        for side in (1, -1)
+        for step in (False, True)
+    ]
+
+
+def _select(
+    cohort: Cohort, plain: list[Term], kept: list[Term], fresh: list[Term], budget: int
+) -> _Fit:
+    design = [*plain, *kept, *fresh]
+
+    def step(rows: Rows) -> Totals:
+        narrow = replace(rows, design=expand(rows.design, design))
+        return {arm: members.moments() for arm, members in narrow.by_arm()}
+
+    totals = cohort.total(step, "Selecting terms")
+    arms = [totals[arm] for arm in range(sum(isinstance(key, int) for key in totals))]
+    is_term = np.arange(len(design)) >= len(plain)
+    thresholds = chi2.isf(np.where(is_term, TERM_LEVEL, COLUMN_LEVEL), len(arms))
+    stepwise = Stepwise(arms)
+    stepwise.select(range(len(plain), len(plain) + len(kept)), thresholds, is_term, budget)
+    chosen = np.flatnonzero(stepwise.chosen).tolist()
+    predictors = [
+        LinearPredictor(predictor.level, predictor.centre[chosen], predictor.slopes[chosen])
+        for predictor in stepwise.predictors()
+    ]
+    return _Fit([design[i] for i in chosen if is_term[i]], [design[i] for i in chosen], predictors)
+
+
+@dataclass(frozen=True, eq=False)
+class _Screen:
+    """Sums for every product of a parent and a basis, without forming the products."""
+
+    fit: _Fit
+    parents: list[Term]
+    bases: list[Term]
+
+    def __call__(self, rows: Rows) -> Totals:
+        totals: Totals = {}
+        for arm, members in rows.by_arm():
+            fitted = self.fit.predictors[arm](expand(members.design, self.fit.design))
+            weight, score = members.weight, members.weight * (members.outcome - fitted)
+            parent = expand(members.design, self.parents).T
+            basis = expand(members.design, [_ONE, *self.bases])
+            squared = np.vstack([parent**2 * score**2, parent**2 * weight]) @ basis**2
+            linear = np.vstack([parent * score, parent**2 * weight]) @ basis
+            carriers = (parent != 0).astype(np.float32) @ (basis != 0).astype(np.float32)
+            totals[arm] = np.array([*np.split(linear, 2), *np.split(squared, 2), carriers])
+        return totals
+
+
+def _statistics(sums: Sequence[Array]) -> tuple[Array, Array]:
+    """(parents, bases): the fall in error that each product promises, and its robust chi-square."""
+    promise = evidence = np.zeros(sums[0].shape[1:])
+    for score, overlap, score_squares, squares, _ in sums:
+        # Less what the parent alone would explain.
+        slope = overlap / np.maximum(squares[:, :1], 1e-300)
+        novel, gain = squares - slope * overlap, score - slope * score[:, :1]
+        noise = score_squares[0, 0] / squares[0, 0]
+        promise = promise + gain**2 / np.where(novel > 1e-6 * squares, noise * novel, np.inf)
+        evidence = evidence + score**2 / np.maximum(score_squares, 1e-300)
+    carried = np.min([arm_sums[-1] for arm_sums in sums], axis=0) >= FEWEST_CARRIERS
+    return (promise * carried)[:, 1:], (evidence * carried)[:, 1:]
+
+
+def _shortlist(
+    promise: Array, parents: list[Term], bases: list[Term], taken: set[Term]
+) -> list[Term]:
+    """The most promising products, but only a few for each set of columns."""
+    listed: dict[Term, None] = {}
+    places: dict[tuple[int, ...], int] = {}
+    for flat in np.argsort(-promise.round(6), axis=None, kind="stable")[: 50 * SHORTLIST]:
+        parent, basis = divmod(int(flat), len(bases))
+        if len(listed) == SHORTLIST or not promise[parent, basis]:
+            break
+        term = Term(tuple(sorted(parents[parent].factors + bases[basis].factors)))
+        columns = tuple(factor.column for factor in term.factors)
+        if term not in taken and term not in listed and places.get(columns, 0) < 8:
+            listed[term], places[columns] = None, places.get(columns, 0) + 1
+    return list(listed)

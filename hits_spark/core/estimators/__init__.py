@@ -1,0 +1,1 @@
+"""The fits of the outcome, and their variances."""

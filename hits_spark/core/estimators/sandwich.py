@@ -1,0 +1,117 @@
+"""The robust variance: the sum of outer products of scores, by patient or by cluster."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hits_spark.core.aggregates.cohort import Rows
+from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.arrays import (
+    Array,
+    Matrix,
+    cross_product,
+    dense,
+    row_dots,
+    scale_rows,
+    side_by_side,
+    sparse_origin,
+    subtract_row,
+    sum_by,
+)
+from hits_spark.core.family import FAMILIES
+from hits_spark.core.regression.arm import Arm
+from hits_spark.core.regression.lasso import SINGULAR, Regression
+from hits_spark.core.regression.predictor import LinearPredictor
+from hits_spark.core.settings import Settings
+
+_LEVERAGE_POWER = {"hc0": 0.0, "hc1": 0.0, "hc2": 0.5, "hc3": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class _Scorer:
+    """The little that an executor needs of an arm to compute its patients' scores."""
+
+    predictor: LinearPredictor
+    origin: Array
+    selected: Array
+    whitener: Array  # takes the centred selected columns to uncorrelated ones of unit variance
+    weight: float
+
+    @classmethod
+    def of(cls, arm: Arm) -> "_Scorer":
+        spread = np.zeros_like(arm.mean)
+        spread[arm.live] = arm.scale
+        selected = Regression(arm.gram, arm.cross, 0.0).independent(arm.selected, SINGULAR)
+        root = np.linalg.cholesky(arm.gram[np.ix_(selected, selected)])
+        whitener = np.linalg.inv(root).T / arm.scale[selected, None]
+        origin = sparse_origin(arm.mean, spread)
+        return cls(arm.predictor, origin, arm.live[selected], whitener, arm.weight)
+
+    def scores(self, rows: Rows, weight: Array, settings: Settings) -> Matrix:
+        family, eta = FAMILIES[settings.family], self.predictor(rows.design)
+        residual = weight * (rows.outcome - family.mean(eta))
+        power = _LEVERAGE_POWER[settings.correction]
+        if power and rows.cluster is None:
+            centred = dense(rows.design[:, self.selected]) - self.predictor.centre[self.selected]
+            white = centred @ self.whitener
+            leverage = weight * family.slope(eta) * (1 + row_dots(white, white)) / self.weight
+            residual /= np.maximum(1 - leverage, 1e-2) ** power
+        shifted = subtract_row(rows.design, self.origin)
+        return scale_rows(side_by_side([np.ones((len(residual), 1)), shifted]), residual)
+
+
+class Sandwich:
+    """One pass. Call it on batches (of whole clusters), then `finish` on the driver."""
+
+    def __init__(self, arms: Sequence[Arm], settings: Settings) -> None:
+        self._scorers = [_Scorer.of(arm) for arm in arms]
+        self._settings = settings
+
+    def __call__(self, rows: Rows) -> Totals:
+        if rows.cluster is None:
+            scores = {
+                arm: self._scorers[arm].scores(members, members.weight, self._settings)
+                for arm, members in rows.by_arm()
+            }
+            return {("meat", (arm, arm)): cross_product(members) for arm, members in scores.items()}
+        sums = [
+            sum_by(
+                rows.cluster, scorer.scores(rows, rows.weight * (rows.arm == arm), self._settings)
+            )
+            for arm, scorer in enumerate(self._scorers)
+        ]
+        totals: Totals = {"clusters": sums[0].shape[0]}
+        for second, right in enumerate(sums):
+            for first, left in enumerate(sums[: second + 1]):
+                totals["meat", (first, second)] = (
+                    cross_product(left) if left is right else dense(left.T @ right)
+                )
+        return totals
+
+    def finish(self, totals: Totals, arms: Sequence[Arm]) -> dict[tuple[int, int], Array]:
+        """For arms i <= j, the matrix M with covariance = influence_i' M influence_j."""
+        meat = {}
+        for (first, second), raw in section(totals, "meat").items():
+            if first == second or raw.any():
+                half = self._standardise(raw, arms[first], self._scorers[first])
+                whole = self._standardise(half.T, arms[second], self._scorers[second]).T
+                factor = self._small_sample(arms, first, totals.get("clusters"))
+                meat[first, second] = np.ascontiguousarray(whole) * factor
+        return meat
+
+    @staticmethod
+    def _standardise(raw: Array, arm: Arm, scorer: _Scorer) -> Array:
+        centred = raw[1 + arm.live] - np.outer((arm.mean - scorer.origin)[arm.live], raw[0])
+        return np.vstack([raw[0], centred / arm.scale[:, None]]) / scorer.weight
+
+    def _small_sample(self, arms: Sequence[Arm], index: int, clusters: int | None) -> float:
+        parameters = [len(scorer.selected) + 1 for scorer in self._scorers]
+        if self._settings.correction == "hc0":
+            return 1.0
+        if clusters is not None:
+            count = sum(arm.count for arm in arms)
+            return clusters / (clusters - 1) * (count - 1) / (count - sum(parameters))
+        if self._settings.correction == "hc1":
+            return arms[index].count / (arms[index].count - parameters[index])
+        return 1.0

@@ -1,0 +1,74 @@
+"""Average effects: one debiased estimate for each arm, at the group's mean loading."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.intervals import Effect
+from hits_spark.core.estimators.population import Population
+from hits_spark.core.regression.arm import Arm, ArmEstimate
+from hits_spark.validation import require_choice
+
+
+def average_effect(
+    fitted: Fit, pair: tuple[int, int], groups: Sequence[Population], target: str = "sample"
+) -> tuple[Effect, Array]:
+    """The effect in each group, and its status.
+
+    The "sample" target is these very patients. The "population" target is the source that they
+    were drawn from, and adds the variance of the draw.
+    """
+    require_target(target)
+    (treated, treated_gain), (control, control_gain) = (
+        _mean_outcome(fitted, index, groups) for index in pair
+    )
+    effect = fitted.effect(pair, treated, control)
+    if target == "population":
+        draw = np.array([group.sampling_covariance[np.ix_(pair, pair)] for group in groups])
+        effect = replace(
+            effect,
+            treated=replace(
+                effect.treated, variance=treated.variance + draw[:, 0, 0] * treated_gain**2
+            ),
+            control=replace(
+                effect.control, variance=control.variance + draw[:, 1, 1] * control_gain**2
+            ),
+            covariance=effect.covariance + draw[:, 0, 1] * treated_gain * control_gain,
+        )
+    return effect, np.maximum(treated.status, control.status)
+
+
+def require_target(target: str) -> None:
+    require_choice("target", target, ("sample", "population"))
+
+
+def _mean_outcome(
+    fitted: Fit, index: int, groups: Sequence[Population]
+) -> tuple[ArmEstimate, Array]:
+    """The link of the mean expected outcome, and the link's derivative there.
+
+    The fitted mean is corrected to first order, which for a linear model is exact.
+    """
+    arm, family = fitted.arms[index], fitted.family
+    plugin = family.link(np.array([group.prediction[index] / group.weight for group in groups]))
+    loadings = np.array([group.loading[index] / group.slope[index] for group in groups])
+    gain = 1 / family.slope(plugin)
+    stretch = gain * np.array([group.slope[index] / group.weight for group in groups])
+    debiased = fitted.estimate(index, loadings, lam=_lam(fitted, arm))
+    corrected = replace(
+        debiased,
+        value=plugin + stretch * (debiased.value - arm.predictor(loadings)),
+        variance=stretch**2 * debiased.variance,
+        influence=stretch[:, None] * debiased.influence,
+    )
+    return corrected, gain
+
+
+def _lam(fitted: Fit, arm: Arm) -> float:
+    if fitted.settings.lam is not None:
+        return arm.lam
+    exact = arm.size >= fitted.constants.average_exact_from * len(arm.live)
+    return 0.0 if exact else fitted.constants.average_lam_share * arm.lam

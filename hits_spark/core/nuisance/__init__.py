@@ -1,0 +1,1 @@
+"""Models that serve the estimate without being of interest: censoring and propensity."""

@@ -1,0 +1,1 @@
+"""The Lasso, least squares and the logistic fit, from moments."""

@@ -1,0 +1,25 @@
+"""The arguments that several calls on a model share, with each other or with the command."""
+
+CALL_OPTIONS = {
+    "model": "a fitted `HITSModel`",
+    "patients": "a pandas or Spark DataFrame with the model's features",
+    "cohort": "a pandas or Spark DataFrame with the treatment, the outcome and the features",
+    "scores": "a result of `transform`. On Spark, write it first, or it is computed again",
+    "findings": "a result of `examine`",
+    "signature": "MLflow's description of the inputs and outputs (default: from the model)",
+    "allow_rows": "accept a model that holds patients' rows",
+    "code_names": "names for the entries of a vector or a map, by code",
+    "path": "a local or mounted path",
+    "overwrite": "replace earlier output",
+    "alpha": "one minus the intervals' level, and the tests' level",
+    "margin": "by how much an arm must be better to be recommended",
+    "prefix": "how the names of the scores' columns start",
+    "details": "add each arm's expected outcome, and the detectable effect",
+    "power_at": "add the power to find a benefit of this size",
+    "sparsity": "add the interval that assumes at most so many features matter",
+    "by": "columns whose groups each get an average effect",
+    "target": "whom an average is of: the sample itself, or the population that it came from",
+    "min_count": "show no count of patients below this",
+    "folds": "cross-fit the study on so many folds, in place of a fitted model",
+    "groups": "quantile groups of the predicted effect, for calibration",
+}

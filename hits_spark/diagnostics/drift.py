@@ -1,0 +1,74 @@
+"""Count what scoring found in a table, and how far its patients are from the fitted ones."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hits_spark.api.model import HITSModel
+from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.display.disclosure import SMALLEST_SHOWN
+from hits_spark.engines import as_table
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.passes import Passes
+
+
+@dataclass(frozen=True)
+class ScoreSummary:
+    model: HITSModel
+    statuses: dict[str, int]
+    recommendations: dict[str, int]
+    discoveries: int | None  # None if the table has no such column
+    imputed: dict[str, int]  # cells, by column
+    unreadable: dict[str, int]
+    drift: dict[str, float]  # of each design column's mean, in the fit's standard deviations
+
+    @property
+    def rows(self) -> int:
+        return sum(self.statuses.values())
+
+
+@documented()
+def summarise_scores(model: HITSModel, scores: Any, prefix: str = "ite") -> ScoreSummary:
+    """Count the statuses and the advice, and measure how far the patients have drifted."""
+    table, encoding = as_table(scores), model.encoding
+    status, advice, discovery = (
+        f"{prefix}_{end}" for end in ("status", "recommendation", "discovery")
+    )
+    counted = [status, *(name for name in (advice, discovery) if name in table.schema)]
+
+    def step(batch: Batch) -> Totals:
+        encoded = encoding.encode(batch)
+        totals: Totals = {
+            name: Counter(batch.labels(name).map(str, object).tolist()) for name in counted
+        }
+        totals["valid"] = int((~encoded.invalid).sum())
+        totals["sums"] = encoded.design.T @ (~encoded.invalid).astype(float)
+        return totals | {"problems": encoded.problems}
+
+    totals = Passes(table).run("Counting the scores", [encoding.inputs, {"labels": counted}], step)
+
+    def counts(name: str) -> dict[str, int]:
+        return {label: n for label, n in totals.get(name, Counter()).most_common() if label}
+
+    problems = totals.get("problems", {})
+    return ScoreSummary(
+        model,
+        statuses=counts(status),
+        recommendations=counts(advice),
+        discoveries=counts(discovery).get("true", 0) if discovery in counted else None,
+        imputed=section(problems, "missing"),
+        unreadable=section(problems, "unreadable"),
+        drift=_drift(model, totals),
+    )
+
+
+def _drift(model: HITSModel, totals: Totals) -> dict[str, float]:
+    # The means of a handful of patients are as good as their values.
+    if totals.get("valid", 0) < SMALLEST_SHOWN:
+        return {}
+    columns, names = model.fitted.columns, model.encoding.names
+    gap = totals["sums"] / totals["valid"] - columns.mean
+    return {names[c]: float(gap[c] / columns.scale[c]) for c in np.flatnonzero(columns.scale)}

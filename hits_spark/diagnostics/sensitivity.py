@@ -1,0 +1,52 @@
+"""How strong an unmeasured confounder must be: the E-value of VanderWeele and Ding (2017)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hits_spark.api.model import HITSModel
+from hits_spark.core.estimators.intervals import Effect, Normal
+from hits_spark.core.inference.averages import average_effect
+from hits_spark.core.regression.arm import Arm
+
+# Their approximate log risk ratio for a difference of one standard deviation.
+_PER_STANDARD_DEVIATION = 0.91
+
+
+@dataclass(frozen=True)
+class EValues:
+    estimate: float  # to move the estimate to no effect
+    interval: float  # to make its interval reach no effect; 1 if it already does
+    approximate: bool  # from a standardised difference, and not from two risks
+
+
+def e_value(log_ratio: float) -> float:
+    ratio = np.exp(min(abs(log_ratio), 100))
+    return float(ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+def e_values(model: HITSModel, alpha: float = 0.05, target: str = "sample") -> EValues:
+    fitted = model.fitted
+    effect, _ = average_effect(fitted, model.compared, [fitted.populations["all"]], target)
+    approximate = model.estimator.family != "binomial"
+    if approximate:
+        variance = np.mean([_outcome_variance(fitted.arms[arm]) for arm in model.compared])
+        unit = _PER_STANDARD_DEVIATION / np.sqrt(variance)
+        log_ratio = Normal(unit * effect.value, (unit * effect.se) ** 2)
+    else:
+        log_ratio = _log_risk_ratio(effect)
+    lower, upper = (float(limit[0]) for limit in log_ratio.interval(alpha))
+    nearest = max(lower, -upper, 0)
+    return EValues(e_value(float(log_ratio.value[0])), e_value(nearest), approximate)
+
+
+def _outcome_variance(arm: Arm) -> float:
+    return float(arm.noise + arm.coefficients @ (arm.cross + arm.residual_cross))
+
+
+def _log_risk_ratio(effect: Effect) -> Normal:
+    """By the delta method, from each arm's log odds."""
+    treated, control = (effect.family.mean(arm.value) for arm in (effect.treated, effect.control))
+    a, b = 1 - treated, 1 - control
+    variance = a**2 * effect.treated.variance + b**2 * effect.control.variance
+    return Normal(np.log(treated / control), variance - 2 * a * b * effect.covariance)

@@ -1,0 +1,1 @@
+"""Number formats, small counts, plots and pages, from plain values."""

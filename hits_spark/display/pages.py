@@ -1,0 +1,54 @@
+"""From a template and plain values to HTML."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from hits_spark.display import canvas, numbers
+from hits_spark.display.disclosure import SMALLEST_SHOWN, Counts
+from hits_spark.display.overview import Overview
+from hits_spark.version import __version__
+
+
+def notebook_summary(overview: Overview) -> str:
+    counts = Counts.hiding(
+        [*overview.patients.values(), *overview.left_out.values()], SMALLEST_SHOWN
+    )
+    return render("summary.html", overview=overview, counts=counts)
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=StrictUndefined,
+    )
+    environment.globals.update(version=__version__)
+    environment.filters.update(
+        number=numbers.number,
+        limits=numbers.limits,
+        interval=numbers.interval,
+        p=numbers.p_value,
+        level=numbers.level,
+        image=canvas.data_uri,
+        code=_with_code,
+    )
+    return environment
+
+
+def _with_code(sentence: str) -> Markup:
+    """Messages mark a setting with backticks."""
+    parts = sentence.split("`")
+    if len(parts) % 2 == 0:
+        return escape(sentence)
+    return Markup().join(
+        Markup("<code>{}</code>").format(part) if i % 2 else part for i, part in enumerate(parts)
+    )

@@ -1,0 +1,118 @@
+"""What a run records: settings, counts, timings and diagnostics, and no patient's value."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import mlflow
+
+from hits_spark.api.model import HITSModel
+from hits_spark.core.status import Status
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.diagnostics.drift import ScoreSummary
+from hits_spark.mlflow.registry import origin
+from hits_spark.mlflow.runs import tracked_run
+from hits_spark.mlflow.store import explained
+from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.version import __version__
+
+_LONGEST_NAME = 240
+_LONGEST_VALUE = 500  # what every store takes
+
+
+@documented(
+    params="settings, by name", metrics="numbers, by name", files="paths to keep as artifacts"
+)
+def log_results(
+    params: Mapping[str, Any] | None = None,
+    metrics: Mapping[str, float] | None = None,
+    files: Iterable[str | os.PathLike[str]] = (),
+) -> None:
+    """Log to the active run, or to a new one. Whatever is None is skipped.
+
+    Characters that MLflow refuses in a name become `_`, and a long parameter becomes a file.
+    """
+    with tracked_run("results"), explained("log the results"):
+        texts = {name: _text(value) for name, value in _safely_named(params or {}).items()}
+        for name, text in texts.items():
+            if len(text) > _LONGEST_VALUE:
+                mlflow.log_text(text, f"params/{name}.txt")
+                texts[name] = f"see params/{name}.txt"
+        mlflow.log_params(texts)
+        mlflow.log_metrics({name: float(x) for name, x in _safely_named(metrics or {}).items()})
+        for file in files:
+            mlflow.log_artifact(os.fspath(file))
+
+
+@documented()
+def log_fit(model: HITSModel, *, alpha: float = 0.05, target: str = "sample") -> None:
+    """Log the estimator's arguments, the fit's counts and timings, and the average effect."""
+    summary, estimator = model.summary, model.estimator
+    params = {field.name: getattr(estimator, field.name) for field in fields(estimator)}
+    metrics = {
+        "fit/rows": summary.rows,
+        "fit/patients": sum(summary.patients.values()),
+        "fit/left_out": sum(summary.left_out.values()),
+        "fit/imputed": sum(summary.imputed.values()),
+        "fit/unreadable": sum(summary.unreadable.values()),
+        "fit/columns": len(model.encoding.names),
+        "fit/warnings": len(summary.warnings),
+        "fit/passes": len(summary.passes),
+        "fit/seconds": summary.seconds,
+        **{f"fit/patients_by_arm/{arm}": count for arm, count in summary.patients.items()},
+    }
+    if len(model.arms) > 1:
+        average = model.average_effect(alpha=alpha, target=target).iloc[0]
+        params |= {"alpha": alpha, "target": target}
+        metrics["average_effect"] = average["estimate"]
+        metrics |= {f"average_effect_{x}": average[x] for x in ("se", "lower", "upper", "p_value")}
+    with tracked_run("fit"), explained("log the fit"):
+        log_results(params | {"hits_spark_version": __version__}, metrics)
+        mlflow.log_dict(asdict(summary), "fit.json")
+
+
+@documented(
+    summary="a result of `summarise_scores`",
+    options="those that `transform` was given",
+    seconds="how long the scoring took",
+)
+def log_scoring(
+    summary: ScoreSummary, *, options: ScoreOptions | None = None, seconds: float | None = None
+) -> None:
+    """Log which model scored, the counts by status and recommendation, and the drift."""
+    statuses = {status.name.lower(): 0 for status in Status} | summary.statuses
+    metrics: dict[str, Any] = {
+        "score/rows": summary.rows,
+        "score/seconds": seconds,
+        "score/imputed": sum(summary.imputed.values()),
+        "score/unreadable": sum(summary.unreadable.values()),
+        "score/discoveries": summary.discoveries,
+        "score/largest_drift": max(map(abs, summary.drift.values()), default=None),
+        **{f"score/status/{status}": count for status, count in statuses.items()},
+        **{f"score/recommendation/{arm}": n for arm, n in summary.recommendations.items()},
+    }
+    details = {name: value for name, value in vars(summary).items() if name != "model"}
+    with tracked_run("score"), explained("log the scoring"):
+        log_results(origin(summary.model) | (asdict(options) if options else {}), metrics)
+        mlflow.log_dict(details, "scoring.json")
+
+
+def _text(value: Any) -> str:
+    return ", ".join(map(_text, value)) if isinstance(value, list | tuple) else str(value)
+
+
+def _safely_named(values: Mapping[str, Any]) -> dict[str, Any]:
+    """MLflow takes a name for a relative path. Names that come to coincide are numbered."""
+    named: dict[str, Any] = {}
+    for name, value in values.items():
+        parts = re.sub(r"[^\w./ -]", "_", name)[:_LONGEST_NAME].split("/")
+        safe = plain = "/".join(re.sub(r"^\.+|^$", "_", part) for part in parts)
+        repeat = 1
+        while safe in named:
+            repeat += 1
+            safe = f"{plain}_{repeat}"
+        if value is not None:
+            named[safe] = value
+    return named

@@ -1,0 +1,1 @@
+"""Scores, averages, contrasts and tests, from a fit and its encoding."""

@@ -1,0 +1,14 @@
+"""What a model estimates, in words."""
+
+from hits_spark.features.roles import Roles
+from hits_spark.features.rules import Rules
+
+
+def outcome_phrase(roles: Roles, rules: Rules, family: str) -> str:
+    binary = family == "binomial"
+    if roles.horizon is not None:
+        event = f"the risk of the event by {roles.outcome} = {roles.horizon:g}"
+        return event if binary else f"the mean of {roles.outcome} up to {roles.horizon:g}"
+    if roles.event is not None:
+        return f"the risk that {roles.outcome} is {' or '.join(roles.event)}"
+    return f"the risk of {roles.outcome}" if binary else rules.named(roles.outcome)

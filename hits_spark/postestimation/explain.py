@@ -1,0 +1,63 @@
+"""Why one patient's effect is what it is."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hits_spark.core.arrays import Array, dense
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.errors import HITSError
+from hits_spark.features.encoding import Category, Encoding
+from hits_spark.tables.labels import quoted
+from hits_spark.tables.local import LocalTable
+
+
+def explain(
+    patient: Any, fitted: Fit, pair: tuple[int, int], encoding: Encoding, top: int
+) -> pd.DataFrame:
+    loading = _loading(patient, encoding)
+    typical = fitted.columns.mean[None]
+    start, shares = 0.0, np.zeros(loading.shape[1])
+    for sign, index in zip((1, -1), pair, strict=True):
+        predictor, mean = fitted.arms[index].predictor, fitted.family.mean
+        rise = (predictor(loading) - predictor(typical))[0]
+        # The chord's slope shares out a change in risk in proportion to the change in log odds.
+        chord = fitted.family.slope(predictor(typical))[0]
+        if abs(rise) > 1e-9:
+            chord = (mean(predictor(loading)) - mean(predictor(typical)))[0] / rise
+        start += sign * mean(predictor(typical))[0]
+        shares += sign * chord * predictor.slopes * (loading - typical)[0]
+
+    names = [
+        block.column if isinstance(block, Category) else name
+        for block in encoding.blocks
+        for name in block.names
+    ]
+    by_feature = pd.Series(shares, [*names, *encoding.names[len(names) :]]).groupby(level=0).sum()
+    largest = by_feature[by_feature != 0].sort_values(key=abs, ascending=False).head(top)
+    effect = fitted.compare(pair, loading)[0].value[0]
+    rows = [
+        ("(average patient)", start),
+        *largest.items(),
+        ("(other features)", by_feature.drop(largest.index).sum()),
+        ("(bias correction)", effect - start - shares.sum()),
+    ]
+    return pd.DataFrame(rows, columns=["feature", "contribution"])
+
+
+def _loading(patient: Any, encoding: Encoding) -> Array:
+    patient = patient.asDict() if hasattr(patient, "asDict") else patient
+    if isinstance(patient, Mapping | pd.Series):
+        patient = pd.DataFrame([dict(patient)])
+    if not isinstance(patient, pd.DataFrame) or len(patient) != 1:
+        raise HITSError(
+            "Give one patient: a dict, a Series, a Spark Row or a one-row pandas frame."
+        )
+    table = LocalTable(patient)
+    encoded = encoding.encode(next(table.batches(table.schema.select(**encoding.inputs))))
+    if encoded.invalid[0]:
+        columns = [column for problem, column in encoded.problems if problem == "unreadable"]
+        raise HITSError(f"This patient cannot be scored: {quoted(columns)} is unreadable.")
+    return dense(encoded.design)

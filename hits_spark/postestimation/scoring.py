@@ -1,0 +1,149 @@
+"""The debiased scores of encoded patients. Runs on an executor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.intervals import Effect, Normal, detectable_excess, power
+from hits_spark.core.inference.ranking import rank_arms
+from hits_spark.core.inference.sparsity import SparsityAssisted
+from hits_spark.core.regression.arm import ArmEstimate
+from hits_spark.core.status import Status, status_names
+from hits_spark.postestimation.row_scorer import Columns
+from hits_spark.postestimation.score_options import ScoreOptions
+
+INCONCLUSIVE = "inconclusive"
+_INTERVAL = ("", "_se", "_lower", "_upper")
+ALWAYS_ADDED = (*_INTERVAL, "_p_value", "_recommendation", "_plugin", "_status")
+
+
+@dataclass(frozen=True, eq=False)
+class EffectScores:
+    fitted: Fit
+    arm_names: Sequence[str]
+    pair: tuple[int, int]
+    higher_is_better: bool
+    options: ScoreOptions
+    assisted: SparsityAssisted | None
+    rank: bool
+
+    @property
+    def suffixes(self) -> list[str]:
+        suffixes = list(ALWAYS_ADDED)
+        if self.rank:
+            suffixes += ["_best_arm", "_possible_arms"]
+        if self.options.details:
+            suffixes += [
+                arm + end for arm in ("_treated", "_control") for end in (*_INTERVAL, "_lam")
+            ]
+            suffixes.append("_detectable")
+            if self.fitted.settings.family == "binomial":
+                suffixes += ["_odds_ratio", "_odds_ratio_lower", "_odds_ratio_upper"]
+        if self.options.power_at is not None:
+            suffixes.append("_power")
+        if self.assisted is not None:
+            suffixes += ["_sparse", "_sparse_lower", "_sparse_upper", "_sparse_p_value"]
+        return suffixes
+
+    def __call__(self, loadings: Array, status: Array) -> Columns:
+        fitted, alpha = self.fitted, self.options.alpha
+        needed = range(len(fitted.arms)) if self.rank else self.pair
+        estimates = {index: fitted.estimate(index, loadings) for index in needed}
+        treated, control = (estimates[index] for index in self.pair)
+        effect = fitted.effect(self.pair, treated, control)
+        pair_status = np.maximum.reduce([status, treated.status, control.status])
+        lower, upper = effect.interval(alpha)
+        columns = {
+            "": effect.value,
+            "_se": effect.se,
+            "_lower": lower,
+            "_upper": upper,
+            "_plugin": fitted.family.mean(treated.plugin) - fitted.family.mean(control.plugin),
+            "_status": status_names(pair_status),
+            **self._test(effect, pair_status),
+        }
+        if self.rank:
+            columns |= self._ranking(list(estimates.values()), status)
+        if self.options.details:
+            columns |= self._details(effect, treated, control)
+        if self.options.power_at is not None:
+            columns["_power"] = power(effect.se, self.options.power_at - self.options.margin, alpha)
+        if self.assisted is not None:
+            columns |= self._sparse(*self.assisted.effect(fitted, loadings))
+        return columns
+
+    def _test(self, effect: Effect, status: Array) -> Columns:
+        alpha, margin = self.options.alpha, self.options.margin
+        benefit = effect if self.higher_is_better else -effect
+        for_treated, for_control = benefit.beats(margin, alpha), (-benefit).beats(margin, alpha)
+        # Under a negative margin both arms can pass, and then neither is favoured.
+        decided = (for_treated != for_control) & (status < Status.UNSUPPORTED)
+        names = np.array([*(self.arm_names[index] for index in self.pair), INCONCLUSIVE], object)
+        choice = np.where(decided, for_control, 2)
+        return {"_p_value": benefit.p_above(margin), "_recommendation": names[choice]}
+
+    def _ranking(self, estimates: list[ArmEstimate], status: Array) -> Columns:
+        best, possible = rank_arms(
+            self.fitted, estimates, higher_is_better=self.higher_is_better, alpha=self.options.alpha
+        )
+        possible[status >= Status.UNSUPPORTED] = True
+        worst = np.maximum.reduce([status, *(estimate.status for estimate in estimates)])
+        names = np.array(self.arm_names, object)
+        return {
+            "_best_arm": np.where(worst < Status.UNSUPPORTED, names[best], INCONCLUSIVE),
+            "_possible_arms": np.array([" | ".join(names[row]) for row in possible], object),
+        }
+
+    def _details(self, effect: Effect, treated: ArmEstimate, control: ArmEstimate) -> Columns:
+        alpha = self.options.alpha
+        columns = {"_detectable": self.options.margin + detectable_excess(effect.se, 0.8, alpha)}
+        for arm, estimate in (("_treated", treated), ("_control", control)):
+            columns |= {arm + end: v for end, v in _outcome(self.fitted, estimate, alpha).items()}
+        if self.fitted.settings.family == "binomial":
+            log_odds = effect.on_link_scale
+            with np.errstate(over="ignore"):
+                ratios = np.exp([log_odds.value, *log_odds.interval(alpha)])
+            columns |= dict(
+                zip(["_odds_ratio", "_odds_ratio_lower", "_odds_ratio_upper"], ratios, strict=True)
+            )
+        return columns
+
+    def _sparse(self, effect: Normal, slack: Array) -> Columns:
+        lower, upper = effect.interval(self.options.alpha)
+        benefit = effect.value if self.higher_is_better else -effect.value
+        return {
+            "_sparse": effect.value,
+            "_sparse_lower": lower - slack,
+            "_sparse_upper": upper + slack,
+            "_sparse_p_value": Normal(benefit - slack, effect.variance).p_above(
+                self.options.margin
+            ),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeScores:
+    fitted: Fit
+    arm: int
+    alpha: float
+    suffixes = (*_INTERVAL, "_status")
+
+    def __call__(self, loadings: Array, status: Array) -> Columns:
+        estimate = self.fitted.estimate(self.arm, loadings)
+        status = np.maximum(status, estimate.status)
+        return _outcome(self.fitted, estimate, self.alpha) | {"_status": status_names(status)}
+
+
+def _outcome(fitted: Fit, estimate: ArmEstimate, alpha: float) -> Columns:
+    family, eta = fitted.family, Normal(estimate.value, estimate.variance)
+    lower, upper = map(family.mean, eta.interval(alpha))
+    return {
+        "": family.mean(eta.value),
+        "_se": family.slope(eta.value) * eta.se,
+        "_lower": lower,
+        "_upper": upper,
+        "_lam": estimate.lam,
+    }

@@ -1,0 +1,1 @@
+"""Batches and schemas, and the pandas engine."""

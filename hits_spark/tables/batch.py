@@ -1,0 +1,188 @@
+"""A batch of raw cells in Arrow form: the same on both engines."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hits_spark.core.arrays import Array
+from hits_spark.tables.labels import LabelCounts, numeric_label, parse_number
+
+_CELLS_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns that a pass needs. They travel under plain names, as users' names break Spark.
+
+    `numbers` is one list of doubles a row. `label{i}` is text. Vector i is `values{i}`, with
+    `keys{i}` if it is sparse or a map of codes, and `size{i}` if it is sparse.
+    """
+
+    numbers: tuple[str, ...]
+    labels: tuple[str, ...]
+    numeric_labels: frozenset[str]
+    vectors: tuple[str, ...]
+
+    @cached_property
+    def number_positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.numbers)}
+
+    def label_field(self, name: str) -> str:
+        return f"label{self.labels.index(name)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A column of text, as its distinct labels and each row's position among them. Null is ""."""
+
+    distinct: list[str]
+    codes: Array
+
+    def map(self, meaning: Callable[[str], Any], dtype: Any = None) -> Array:
+        return np.array([meaning(label) for label in self.distinct], dtype=dtype)[self.codes]
+
+    def hashes(self) -> Array:
+        """The same on both engines, however the rows are ordered or split."""
+        return pd.util.hash_array(self.map(str, object))
+
+    def counts(self, among: Array) -> LabelCounts:
+        counts: dict[str, int] = {}
+        for label, count in zip(self.distinct, np.bincount(self.codes[among]), strict=False):
+            if count:
+                counts[label] = counts.get(label, 0) + int(count)
+        return LabelCounts.of(counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Lists:
+    """A column of arrays, sparse vectors or maps, with all rows' entries end to end."""
+
+    null: Array
+    counts: Array  # entries in each row
+    sizes: Array  # of each row's whole vector
+    values: Array
+    keys: Any  # an Arrow array, or None where entries go by position
+    keyed: Array  # the rows that have keys
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    selection: Selection
+    table: pa.Table
+
+    def __len__(self) -> int:
+        return self.table.num_rows
+
+    def where(self, chosen: Array) -> "Batch":
+        return self if chosen.all() else Batch(self.selection, self.table.filter(chosen))
+
+    def numbers(self, names: Sequence[str]) -> Array:
+        """(m, len(names)), not to be written to: NaN if missing, infinite if it is no number."""
+        positions = [self.selection.number_positions.get(name, -1) for name in names]
+        if not positions:
+            return np.empty((len(self), 0))
+        if min(positions) >= 0:
+            run = slice(positions[0], positions[0] + len(positions))
+            in_order = positions == list(range(run.start, run.stop))
+            return self._packed[:, run] if in_order else self._packed.take(positions, axis=1)
+        return np.column_stack(
+            [
+                self._packed[:, at] if at >= 0 else self.labels(name).map(parse_number, float)
+                for name, at in zip(names, positions, strict=True)
+            ]
+        )
+
+    def labels(self, name: str) -> Labels:
+        labels = labels_of(self._column(self.selection.label_field(name)))
+        if name in self.selection.numeric_labels:
+            return Labels([text and numeric_label(text) for text in labels.distinct], labels.codes)
+        return labels
+
+    def lists(self, name: str) -> Lists:
+        index = self.selection.vectors.index(name)
+        values = self._column(f"values{index}")
+        counts = sizes = _filled(pc.list_value_length(values), 0)
+        keys, keyed = None, np.zeros(len(self), bool)
+        if f"keys{index}" in self.table.column_names:
+            column = self._column(f"keys{index}")
+            keys, keyed = column.flatten(), _numpy(column.is_valid())
+        if f"size{index}" in self.table.column_names:
+            sizes = np.where(keyed, _filled(self._column(f"size{index}"), 0), counts)
+        return Lists(_numpy(values.is_null()), counts, sizes, _numpy(values.flatten()), keys, keyed)
+
+    @cached_property
+    def _packed(self) -> Array:
+        return _numpy(self._column("numbers").flatten()).reshape(
+            len(self), len(self.selection.numbers)
+        )
+
+    def _column(self, field: str) -> pa.Array:
+        column = self.table.column(field)
+        return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def packed(values: Array) -> pa.Array:
+    """An (m, k) matrix as the field `numbers`."""
+    offsets = np.arange(len(values) + 1) * values.shape[1]
+    return pa.LargeListArray.from_arrays(offsets, values.ravel())
+
+
+def labels_of(texts: pa.Array) -> Labels:
+    encoded = texts.cast(pa.large_string()).fill_null("").dictionary_encode()
+    return Labels(
+        [text.strip() for text in encoded.dictionary.to_pylist()], _numpy(encoded.indices)
+    )
+
+
+def _numpy(array: pa.Array) -> Array:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def _filled(array: pa.Array, value: int) -> Array:
+    return _numpy(array.cast(pa.int64()).fill_null(value))
+
+
+def batches(
+    selection: Selection, tables: Iterable[pa.Table], together: str | None = None
+) -> Iterator[Batch]:
+    """Cut `tables` to a bounded size. A run of one label in `together` stays in one batch."""
+    pieces: Iterator[pa.Table] = (piece for table in tables for piece in _cut(table))
+    if together is not None:
+        pieces = _whole_runs(pieces, selection.label_field(together))
+    return (Batch(selection, piece) for piece in pieces)
+
+
+def rows_at_once(cells_per_row: float) -> int:
+    return int(np.clip(_CELLS_AT_ONCE / max(cells_per_row, 1), 1024, 32_768))
+
+
+def _cut(table: pa.Table) -> Iterator[pa.Table]:
+    rows = rows_at_once(table.nbytes / 8 / max(table.num_rows, 1))
+    pieces = -(-table.num_rows // rows)
+    bounds = np.linspace(0, table.num_rows, pieces + 1).astype(int)
+    return (table.slice(start, stop - start) for start, stop in pairwise(bounds))
+
+
+def _whole_runs(tables: Iterable[pa.Table], field: str) -> Iterator[pa.Table]:
+    held: list[pa.Table] = []
+    for table in tables:
+        column = table.column(field)
+        # Rows without a label belong to no run, so there is no need to hold them back.
+        tail = pc.sum(pc.equal(column, column[-1])).as_py() if column[-1].is_valid else 0
+        goes_on = held and tail == table.num_rows and held[-1].column(field)[-1] == column[-1]
+        if not goes_on:
+            whole = pa.concat_tables([*held, table.slice(0, table.num_rows - tail)])
+            held = []
+            if whole.num_rows:
+                yield whole
+        if tail:
+            held.append(table.slice(table.num_rows - tail))
+    if held:
+        yield pa.concat_tables(held)
