@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
+from scipy import sparse
+from scipy.special import expit
 
 RESULTS = Path(__file__).parent / "results"
 ROLES = {"treatment": "arm", "outcome": "y"}
+RECORD_ROLES = ROLES | {"id": "id", "family": "binomial", "higher_is_better": False}
 
 
 def cohort(rows: int, columns: int, seed: int = 0) -> pd.DataFrame:
@@ -23,6 +27,51 @@ def cohort(rows: int, columns: int, seed: int = 0) -> pd.DataFrame:
     x, arm = x[:, 1:] + 0.5 * x[:, :-1], np.arange(rows) % 2
     y = 0.5 * x[:, :5].sum(axis=1) + arm * 0.5 * x[:, 5] + rng.standard_normal(rows)
     return pd.concat([pd.DataFrame({"arm": arm, "y": y}), pd.DataFrame(x).add_prefix("x")], axis=1)
+
+
+def code_counts(rows: int, codes: int, rng: np.random.Generator) -> sparse.csr_matrix:
+    """About 36 different codes a patient. The k-th commonest has a share near 1 / (k + 20)."""
+    shares = 1 / (np.arange(codes) + 20)
+    entries = rng.poisson(rng.gamma(4, 39 / 4, rows))
+    drawn = rng.choice(codes, entries.sum(), p=shares / shares.sum())
+    patient = np.repeat(np.arange(rows), entries)
+    return sparse.csr_matrix((np.ones(len(drawn)), (patient, drawn)), (rows, codes))
+
+
+def records(rows: int, codes: int = 2000, seed: int = 0) -> pa.Table:
+    """Health records: a map of codes, four other columns, confounded arms and 9% events.
+
+    Twenty codes move the risk, five of them also the treatment, and three its effect. Tables with
+    different seeds are parts of one cohort.
+    """
+    rng = np.random.default_rng(seed)
+    counts = code_counts(rows, codes, rng)
+    leading = counts[:, :100:5].toarray().clip(max=3)
+    age, bmi = rng.normal(60, 15, rows), rng.normal(27, 5, rows)
+    female, smoker = rng.random(rows) < 0.5, rng.random(rows) < 0.2
+    arm = rng.random(rows) < expit(0.01 * (age - 60) + 0.3 * leading[:, :5].sum(axis=1) - 0.45)
+    risk = 0.02 * (age - 60) + 0.3 * smoker + leading @ np.resize([0.4, 0.3, -0.3], 20) - 3
+    event = rng.random(rows) < expit(risk + arm * (0.3 * leading[:, 5:8].sum(axis=1) - 0.3))
+    names = pa.array([f"C{code:05d}" for code in range(codes)])
+    return pa.table(
+        {
+            "id": seed * rows + np.arange(rows),
+            "arm": arm.astype(int),
+            "y": event.astype(int),
+            "age": age,
+            "bmi": bmi,
+            "female": female.astype(int),
+            "smoker": smoker.astype(int),
+            "codes": pa.MapArray.from_arrays(
+                counts.indptr, names.take(counts.indices), counts.data
+            ),
+        }
+    )
+
+
+def as_pandas(table: pa.Table) -> pd.DataFrame:
+    """With maps left in Arrow's memory."""
+    return table.to_pandas(types_mapper=lambda t: pd.ArrowDtype(t) if pa.types.is_map(t) else None)
 
 
 def seconds(
