@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
-from hits_spark.tables.batch import Labels
+from hits_spark.tables.batch import Batch, Labels
 from hits_spark.tables.labels import is_missing, label_of, parse_number, quoted, value_key
 from hits_spark.tables.schema import Schema
 from hits_spark.validation import require_choice, require_number
@@ -22,7 +24,8 @@ def texts(values: Any) -> tuple[str, ...]:
 
 
 def column_names(names: Any) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(map(str, () if names is None else names))
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return () if names is None else tuple(map(str, names if several else [names]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,9 +39,11 @@ class Rules:
     log1p: Sequence[str] = ()
     log: Sequence[str] = ()
     missing_values: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
     min_level_count: int = 5
     min_prevalence: float = 0.0
     max_columns: int = 6000
+    screen: bool = False
     expand: Sequence[str] = ()
     expand_budget: int = 100
 
@@ -48,6 +53,8 @@ class Rules:
                 object.__setattr__(self, name, column_names(getattr(self, name)))
         codes = {str(column): texts(values) for column, values in self.missing_values.items()}
         object.__setattr__(self, "missing_values", codes)
+        units = {str(column): str(unit) for column, unit in self.units.items()}
+        object.__setattr__(self, "units", units)
         for kind in self.expand:
             require_choice("expand", kind, ("splines", "interactions"))
         require_number("min_prevalence", self.min_prevalence, 0, 1)
@@ -77,9 +84,23 @@ class Rules:
         transforms = (name for name in ("log1p", "log") if column in getattr(self, name))
         return next((f"{name}({label})" for name in transforms), label)
 
+    @property
+    def drops_codes(self) -> bool:
+        """If so, a code that the model lacks is one more that was dropped, and no novelty."""
+        return bool(self.min_prevalence or self.screen)
+
+    def numbers(self, batch: Batch, column: str) -> Array:
+        """A column of text as numbers in its unit: NaN if missing, infinite if unreadable."""
+        labels, unit = batch.labels(column), self.units.get(column, "")
+        values = labels.map(lambda label: parse_number(label, unit), float)
+        return np.where(self.missing(column, labels), np.nan, values)
+
+    def missing_keys(self, column: str) -> set[str]:
+        return set(map(value_key, self.missing_values.get(column, ())))
+
     def missing(self, column: str, labels: Labels) -> Array:
         """Which rows are blank, or hold one of the column's missing-value codes."""
-        codes = set(map(value_key, self.missing_values.get(column, ())))
+        codes = self.missing_keys(column)
         return labels.map(
             lambda text: is_missing(text) or (bool(codes) and value_key(text) in codes), bool
         )

@@ -1,37 +1,72 @@
 """What a cell of text means: a label, a number, or nothing."""
 
+import datetime
 import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
+from fnmatch import fnmatchcase
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
 
 from hits_spark.display.disclosure import SMALLEST_SHOWN
+from hits_spark.tables.amounts import is_currency, split_amount
 
 MOST_LEVELS = 20_000
 
-_MISSING = {"", "na", "n/a", "nan", "null", "?"}
+_MARKS = (
+    *("", "?", "NA", "N/A", "N/a", "NaN", "-NaN", "<NA>"),  # R and pandas
+    *("Null", "(null)", "[null]", "<null>", "\\N"),  # databases
+    *(".", "._", *(f".{letter}" for letter in ascii_lowercase)),  # SAS and Stata
+    *("#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!"),  # Excel
+)
+# As written above, or all in one case: `Na` is sodium, and `Nan` is a name.
+MISSING = frozenset(form for mark in _MARKS for form in (mark, mark.lower(), mark.upper()))
+MISSING |= {"NaT"}  # but NAT is a test, and a therapy
+
 _TRUTH = {"true": "1", "false": "0"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
-_INTEGER = re.compile(r"[+-]?\d+", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d{1,400}(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_WHOLE = re.compile(r"([+-]?\d{1,400})(\.0*)?", re.ASCII)
+_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d[\d:.+z-]*", re.ASCII | re.IGNORECASE)
 
 
 def label_of(value: Any) -> str:
-    """The text of a value, the same whether 1 came as an integer or as a float."""
+    """The text of a value, the same whatever type holds it: 2, 2.0 and Decimal("2.00") are "2"."""
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     if isinstance(value, float | np.floating):
         return str(int(value)) if float(value).is_integer() else repr(float(str(value)))
+    if isinstance(value, Decimal):
+        return numeric_label(f"{value:f}")
+    if isinstance(value, datetime.datetime | np.datetime64):
+        return _moment_label(str(value))
     return str(value).strip()
 
 
 def numeric_label(text: str) -> str:
-    """`label_of` a number that has been written out, as 1.0E7 for instance."""
-    return str(int(text)) if text.isdigit() or _INTEGER.fullmatch(text) else label_of(float(text))
+    """`label_of` a number or a timestamp that an engine has written out, as 1.0E7 for instance."""
+    if whole := _WHOLE.fullmatch(text):
+        return str(int(whole[1]))
+    try:
+        return label_of(float(text))
+    except ValueError:
+        return _moment_label(text)
+
+
+def _moment_label(text: str) -> str:
+    """In UTC if it has a zone, and with no more of the time of day than is not zero."""
+    try:
+        moment = datetime.datetime.fromisoformat(text.upper())
+        if moment.tzinfo is not None:
+            moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        return text
+    return str(moment).rstrip("0") if moment.microsecond else str(moment).removesuffix(" 00:00:00")
 
 
 def loose(text: str) -> str:
@@ -46,21 +81,37 @@ def level_key(label: str) -> str:
 
 
 def value_key(label: str) -> str:
-    """As `level_key`, but also equal for all spellings of one number."""
+    """As `level_key`, but also equal for all spellings of one number or timestamp."""
     key = level_key(label)
-    return numeric_label(key) if _NUMBER.fullmatch(key) else key
+    return numeric_label(key) if _NUMBER.fullmatch(key) or _MOMENT.fullmatch(key) else key
 
 
 def is_missing(label: str) -> bool:
-    return label.casefold() in _MISSING
+    return label in MISSING
 
 
-def parse_number(label: str) -> float:
-    """NaN for a missing value, and infinity for text that is no number."""
+def is_plain_number(label: str) -> bool:
+    return _NUMBER.fullmatch(level_key(label)) is not None
+
+
+def parse_number(label: str, unit: str = "") -> float:
+    """NaN for a missing value, and infinity for text that is no number, or is in another `unit`.
+
+    Where no unit is expected, a currency sign is still read: it does not change the scale.
+    """
     key = level_key(label)
     if _NUMBER.fullmatch(key):
         return float(key)
-    return math.nan if key in _MISSING else math.inf
+    if key in MISSING or label in MISSING:
+        return math.nan
+    value, written = split_amount(label) or (math.inf, "")
+    expected = loose(written) in ("", loose(unit)) or (not unit and is_currency(written))
+    return value if expected else math.inf
+
+
+def name_matches(pattern: str, name: str) -> bool:
+    """Whether a column's name fits `pattern`, in which * is any text and ? any one character."""
+    return fnmatchcase(loose(name), loose(pattern).replace("[", "[[]"))
 
 
 @dataclass(frozen=True)

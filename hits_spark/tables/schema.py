@@ -11,7 +11,7 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.tables.batch import Batch, Selection
-from hits_spark.tables.labels import loose, quoted
+from hits_spark.tables.labels import loose, name_matches, quoted
 
 
 class Kind(Enum):
@@ -27,6 +27,11 @@ class Kind(Enum):
 
 _SCALARS = (Kind.NUMBER, Kind.BOOLEAN, Kind.TEXT, Kind.CATEGORY)
 _TEXTUAL = (Kind.TEXT, Kind.CATEGORY)
+_TYPED = (Kind.NUMBER, Kind.DATE)  # each engine writes these out in its own way
+
+
+class Dispensable(str):
+    """The name of a column that is read if the table has it, and is not missed if it has not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +56,14 @@ class Schema:
     def spelling(self, name: str) -> str:
         return self.names[self.position(name)]
 
+    def matching(self, pattern: str) -> list[str]:
+        """The column of this name, or else all that fit it as a pattern with * and ?."""
+        if pattern in self or not {"*", "?"} & {*pattern}:
+            return [self.spelling(pattern)]
+        if names := [name for name in self.names if name_matches(pattern, name)]:
+            return names
+        raise HITSError(f"No column fits the pattern {pattern!r}. It has {quoted(self.names)}.")
+
     def kind(self, name: str) -> Kind:
         return self.kinds[self.position(name)]
 
@@ -70,7 +83,7 @@ class Schema:
         return Selection(
             numbers=tuple(name for name, kind in as_numbers.items() if kind not in _TEXTUAL),
             labels=tuple(as_labels),
-            numeric_labels=frozenset(n for n, kind in as_labels.items() if kind is Kind.NUMBER),
+            numeric_labels=frozenset(name for name, kind in as_labels.items() if kind in _TYPED),
             vectors=tuple(as_vectors),
         )
 
@@ -84,7 +97,8 @@ class Schema:
     def _kinds(
         self, names: Iterable[str], allowed: tuple[Kind, ...], wanted: str
     ) -> dict[str, Kind]:
-        kinds = {name: self.kind(name) for name in names}
+        needed = (name for name in names if not isinstance(name, Dispensable) or name in self)
+        kinds = {str(name): self.kind(name) for name in needed}
         for name, kind in kinds.items():
             if kind not in allowed:
                 raise HITSError(
