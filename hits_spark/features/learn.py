@@ -9,7 +9,8 @@ import pandas as pd
 
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.errors import HITSError
-from hits_spark.features.encoding import Category, Encoding, Numbers, digest
+from hits_spark.features.encoding import Category, Encoding, Numbers
+from hits_spark.features.levels import digest
 from hits_spark.features.profile import Candidates, ColumnCounts
 from hits_spark.features.rules import Rules
 from hits_spark.tables.labels import MOST_LEVELS, LabelCounts, level_key
