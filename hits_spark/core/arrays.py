@@ -26,9 +26,17 @@ def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
     return np.hstack(blocks)
 
 
+def kept_entries(values: Array, columns: Array, starts: Array, kept: Array, width: int) -> Matrix:
+    """A new CSR matrix of the `kept` entries of rows that lie end to end and begin at `starts`."""
+    starts = starts - np.searchsorted(np.flatnonzero(~kept), starts)
+    return sparse.csr_matrix((values[kept], columns[kept], starts), (len(starts) - 1, width))
+
+
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     if sparse.issparse(matrix):
-        return sparse.diags(factors) @ matrix
+        rows = matrix.tocsr(copy=True)
+        rows.data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+        return rows
     return matrix * factors[:, None]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, dense, side_by_side
+from hits_spark.core.arrays import Array, Matrix, dense, kept_entries, side_by_side
 from hits_spark.core.basis.terms import Term, expand
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.rules import Rules
@@ -89,12 +89,10 @@ class Numbers:
         values = readings.values
         if self.layout == "columns" or readings.keys.equals(self._index):
             return values, np.zeros(values.shape[0], bool)
-        place = self._index.get_indexer(readings.keys)
-        known = np.flatnonzero(place >= 0)
-        shape = (len(place), len(self.keys))
-        move = sparse.csr_matrix((np.ones(len(known)), (known, place[known])), shape)
         values = sparse.csr_matrix(values)
-        return values @ move, values[:, np.flatnonzero(place < 0)].getnnz(axis=1) > 0
+        place = self._index.get_indexer(readings.keys).astype(np.int32)[values.indices]
+        known = kept_entries(values.data, place, values.indptr, place >= 0, len(self.keys))
+        return known, np.diff(known.indptr) < np.diff(values.indptr)
 
     def _filled(self, values: Matrix) -> tuple[Matrix, tuple[Array, Array], Array]:
         """A copy with no gaps; where the gaps were; and which of them were merely missing."""
@@ -139,8 +137,8 @@ class Category:
         place[missing] = len(self.names) - 1 if self.has_missing else -1
         unseen = place < 0
         # A level that the fit never met is flagged, and estimated as the commonest one.
-        where = np.arange(len(batch)), np.maximum(place, 0)
-        design = sparse.csr_matrix((np.ones(len(batch)), where), (len(batch), len(self.names)))
+        entries = np.ones(len(batch)), np.maximum(place, 0), np.arange(len(batch) + 1)
+        design = sparse.csr_matrix(entries, (len(batch), len(self.names)))
         problems = +Counter({("missing", self.column): int(missing.sum())})
         return Encoded(design, np.zeros(len(batch), bool), unseen, problems)
 

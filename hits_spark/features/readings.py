@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, dense
+from hits_spark.core.arrays import Array, Matrix, dense, kept_entries
 from hits_spark.features.rules import Rules
-from hits_spark.tables.batch import Batch, Lists, labels_of
+from hits_spark.tables.batch import Batch, Lists
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +54,13 @@ def read_codes(batch: Batch, name: str, rules: Rules) -> Readings:
     lists = batch.lists(name)
     # A patient with no codes has an empty map. A null one, or an array, is not a record of codes.
     broken = lists.null | (~lists.keyed & (lists.counts > 0))
-    keys = labels_of(pa.array([], pa.string()) if lists.keys is None else lists.keys)
-    merged, codes = pd.factorize(pd.Index(keys.distinct, dtype=object))
-    positions = np.zeros(len(lists.values), int)
-    keyed = np.repeat(lists.keyed, lists.counts)
-    positions[keyed] = merged[keys.codes]
-    blank = np.zeros(len(lists.values), bool)
-    blank[keyed] = keys.map(lambda code: not code, bool)
+    # In sorted order, as the encoding's are, so that the rows of a sorted map need no sorting.
+    merged, codes = pd.factorize(pd.Index(lists.codes.distinct, dtype=object), sort=True)
+    positions = merged.astype(np.int32)[lists.codes.codes]
+    if len(positions) < len(lists.values):
+        keyed, positions = positions, np.zeros(len(lists.values), np.int32)
+        positions[np.repeat(lists.keyed, lists.counts)] = keyed
+    blank = positions == (0 if "" in codes else -1)
     values, broken = _entries(lists, positions, len(codes), broken, blank)
     return Readings(codes, _with_rules(values, name, rules), broken)
 
@@ -73,11 +73,13 @@ def _entries(
     lists: Lists, positions: Array, width: int, broken: Array, misplaced: Array
 ) -> tuple[Matrix, Array]:
     """The sparse matrix of the rows that are whole, and which rows are not."""
-    rows = np.repeat(np.arange(len(broken)), lists.counts)
-    broken = broken | (np.bincount(rows[misplaced], minlength=len(broken)) > 0)
-    kept = ~broken[rows] & (lists.values != 0)
-    entries = lists.values[kept], (rows[kept], positions[kept])
-    return sparse.csr_matrix(entries, shape=(len(broken), width)), broken
+    starts = _starts(lists)
+    broken = broken.copy()
+    broken[np.searchsorted(starts, np.flatnonzero(misplaced), side="right") - 1] = True
+    kept = np.repeat(~broken, lists.counts) & (lists.values != 0)
+    matrix = kept_entries(lists.values, positions, starts, kept, width)
+    matrix.sum_duplicates()
+    return matrix, broken
 
 
 def _with_rules(values: Matrix, name: str, rules: Rules) -> Matrix:

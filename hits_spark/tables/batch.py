@@ -1,7 +1,7 @@
 """A batch of raw cells in Arrow form: the same on both engines."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -71,11 +71,18 @@ class Lists:
     keys: Any  # an Arrow array, or None where entries go by position
     keyed: Array  # the rows that have keys
 
+    @cached_property
+    def codes(self) -> Labels:
+        """The keys of a column of maps."""
+        return labels_of(pa.array([], pa.string()) if self.keys is None else self.keys)
+
 
 @dataclass(frozen=True, eq=False)
 class Batch:
     selection: Selection
     table: pa.Table
+    _labels: dict[str, Labels] = field(default_factory=dict, init=False, repr=False)
+    _lists: dict[str, Lists] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return self.table.num_rows
@@ -100,12 +107,22 @@ class Batch:
         )
 
     def labels(self, name: str) -> Labels:
+        if name not in self._labels:
+            self._labels[name] = self._read_labels(name)
+        return self._labels[name]
+
+    def lists(self, name: str) -> Lists:
+        if name not in self._lists:
+            self._lists[name] = self._read_lists(name)
+        return self._lists[name]
+
+    def _read_labels(self, name: str) -> Labels:
         labels = labels_of(self._column(self.selection.label_field(name)))
         if name in self.selection.numeric_labels:
             return Labels([text and numeric_label(text) for text in labels.distinct], labels.codes)
         return labels
 
-    def lists(self, name: str) -> Lists:
+    def _read_lists(self, name: str) -> Lists:
         index = self.selection.vectors.index(name)
         values = self._column(f"values{index}")
         counts = sizes = _filled(pc.list_value_length(values), 0)
@@ -123,8 +140,8 @@ class Batch:
             len(self), len(self.selection.numbers)
         )
 
-    def _column(self, field: str) -> pa.Array:
-        column = self.table.column(field)
+    def _column(self, name: str) -> pa.Array:
+        column = self.table.column(name)
         return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
@@ -135,7 +152,9 @@ def packed(values: Array) -> pa.Array:
 
 
 def labels_of(texts: pa.Array) -> Labels:
-    encoded = texts.cast(pa.large_string()).fill_null("").dictionary_encode()
+    encoded = texts
+    if not pa.types.is_dictionary(texts.type):
+        encoded = texts.cast(pa.large_string()).fill_null("").dictionary_encode()
     return Labels(
         [text.strip() for text in encoded.dictionary.to_pylist()], _numpy(encoded.indices)
     )
@@ -152,37 +171,59 @@ def _filled(array: pa.Array, value: int) -> Array:
 def batches(
     selection: Selection, tables: Iterable[pa.Table], together: str | None = None
 ) -> Iterator[Batch]:
-    """Cut `tables` to a bounded size. A run of one label in `together` stays in one batch."""
-    pieces: Iterator[pa.Table] = (piece for table in tables for piece in _cut(table))
+    """`tables` in batches of a bounded size. A run of one label in `together` is never split."""
+    pieces: Iterator[pa.Table] = (piece for table in _gathered(tables) for piece in _cut(table))
     if together is not None:
         pieces = _whole_runs(pieces, selection.label_field(together))
     return (Batch(selection, piece) for piece in pieces)
 
 
 def rows_at_once(cells_per_row: float) -> int:
-    return int(np.clip(_CELLS_AT_ONCE / max(cells_per_row, 1), 1024, 32_768))
+    return int(np.clip(_CELLS_AT_ONCE / max(cells_per_row, 1), 1024, 65_536))
+
+
+def _rows_that_fit(table: pa.Table) -> int:
+    return rows_at_once(table.nbytes / 8 / max(table.num_rows, 1))
+
+
+def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Small tables joined, since each batch pays for a p-by-p matrix however few its rows."""
+    held: list[pa.Table] = []
+    rows = 0
+    for table in tables:
+        held.append(table)
+        rows += table.num_rows
+        if rows + table.num_rows > _rows_that_fit(table):
+            yield _stacked(held)
+            held, rows = [], 0
+    if held:
+        yield _stacked(held)
 
 
 def _cut(table: pa.Table) -> Iterator[pa.Table]:
-    rows = rows_at_once(table.nbytes / 8 / max(table.num_rows, 1))
-    pieces = -(-table.num_rows // rows)
+    pieces = -(-table.num_rows // _rows_that_fit(table))
     bounds = np.linspace(0, table.num_rows, pieces + 1).astype(int)
     return (table.slice(start, stop - start) for start, stop in pairwise(bounds))
 
 
-def _whole_runs(tables: Iterable[pa.Table], field: str) -> Iterator[pa.Table]:
+def _whole_runs(tables: Iterable[pa.Table], key: str) -> Iterator[pa.Table]:
     held: list[pa.Table] = []
     for table in tables:
-        column = table.column(field)
+        column = table.column(key)
         # Rows without a label belong to no run, so there is no need to hold them back.
         tail = pc.sum(pc.equal(column, column[-1])).as_py() if column[-1].is_valid else 0
-        goes_on = held and tail == table.num_rows and held[-1].column(field)[-1] == column[-1]
+        goes_on = held and tail == table.num_rows and held[-1].column(key)[-1] == column[-1]
         if not goes_on:
-            whole = pa.concat_tables([*held, table.slice(0, table.num_rows - tail)])
+            whole = _stacked([*held, table.slice(0, table.num_rows - tail)])
             held = []
             if whole.num_rows:
                 yield whole
         if tail:
             held.append(table.slice(table.num_rows - tail))
     if held:
-        yield pa.concat_tables(held)
+        yield _stacked(held)
+
+
+def _stacked(tables: list[pa.Table]) -> pa.Table:
+    # A piece in which no row has keys has no such field.
+    return pa.concat_tables(tables, promote_options="default")

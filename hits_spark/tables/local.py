@@ -15,6 +15,7 @@ from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.tables.batch import Batch, Selection, batches, packed, rows_at_once
 from hits_spark.tables.labels import label_of
+from hits_spark.tables.nested import is_pairs, list_fields, nested_kind
 from hits_spark.tables.schema import Kernel, Kind, Schema
 
 _DTYPE_KINDS = {"b": Kind.BOOLEAN, "M": Kind.DATE, "m": Kind.DATE, "c": Kind.OTHER}
@@ -35,7 +36,9 @@ class LocalTable:
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
         kinds = [
-            _DTYPE_KINDS.get(dtype.kind) or _kind_of_objects(frame.iloc[:, position])
+            _DTYPE_KINDS.get(dtype.kind)
+            or nested_kind(dtype)
+            or _kind_of_objects(frame.iloc[:, position])
             for position, dtype in enumerate(frame.dtypes)
         ]
         self.schema = Schema([str(name) for name in frame.columns.tolist()], kinds)
@@ -67,7 +70,7 @@ class LocalTable:
             for index, name in enumerate(selection.labels):
                 fields[f"label{index}"] = _text(part.iloc[:, position(name)])
             for index, name in enumerate(selection.vectors):
-                lists = _lists(part.iloc[:, position(name)], name)
+                lists = list_fields(part.iloc[:, position(name)], name)
                 fields |= {f"{field}{index}": array for field, array in lists.items()}
             yield pa.table(fields)
 
@@ -88,11 +91,11 @@ def _kind_of_objects(column: pd.Series) -> Kind:
     first = next((cell for cell in column if not _is_null(cell)), "")
     if isinstance(first, datetime.date | datetime.time | datetime.timedelta | pd.Period):
         return Kind.DATE
-    if isinstance(first, Mapping) or _is_pairs(first):
+    if isinstance(first, Mapping) or is_pairs(first):
         return Kind.CODES
     if isinstance(first, list | tuple | np.ndarray) or hasattr(first, "values"):
         filled = (cell for cell in column if isinstance(cell, list) and cell)
-        return Kind.CODES if _is_pairs(next(filled, None)) else Kind.VECTOR
+        return Kind.CODES if is_pairs(next(filled, None)) else Kind.VECTOR
     return Kind.OTHER if isinstance(first, bytes | set) else Kind.TEXT
 
 
@@ -103,11 +106,6 @@ def _is_null(cell: Any) -> bool:
         or cell is pd.NaT
         or (isinstance(cell, float) and cell != cell)
     )
-
-
-def _is_pairs(cell: Any) -> bool:
-    """Arrow hands a map to pandas as a list of (key, value)."""
-    return isinstance(cell, list) and bool(cell) and isinstance(cell[0], tuple)
 
 
 def _doubles(numbers: pd.DataFrame) -> Array:
@@ -126,32 +124,3 @@ def _text(column: pd.Series) -> pa.Array:
     # Going through numpy keeps a float32 0.1 from turning into 0.10000000149.
     labels = pa.array([label_of(value) for value in distinct.to_numpy()], pa.large_string())
     return labels.take(pa.array(codes, mask=codes < 0))
-
-
-def _lists(column: pd.Series, name: str) -> dict[str, pa.Array]:
-    values: list[Any] = []
-    keys: list[Any] = []
-    sizes: list[int | None] = []
-    row: tuple[Any, Any, int | None]
-    for cell in column:
-        cell = dict(cell) if _is_pairs(cell) else cell
-        if isinstance(cell, Mapping):
-            codes = ["" if _is_null(code) else label_of(code) for code in cell]
-            row = (list(cell.values()), codes, None)
-        elif hasattr(cell, "indices"):
-            row = (cell.values, np.asarray(cell.indices, np.int64), cell.size)
-        else:
-            whole = getattr(cell, "values", cell)
-            row = (whole if np.iterable(whole) and not isinstance(whole, str) else None, None, None)
-        for collected, part in zip((values, keys, sizes), row, strict=True):
-            collected.append(part)
-    try:
-        doubles = [None if row is None else np.asarray(row, float) for row in values]
-        fields = {"values": pa.array(doubles, pa.large_list(pa.float64()))}
-        if any(row is not None for row in keys):
-            sparse = any(size is not None for size in sizes)
-            fields["keys"] = pa.array(keys, pa.large_list(pa.int64() if sparse else pa.string()))
-            fields["size"] = pa.array(sizes, pa.int64())
-    except (TypeError, ValueError):
-        raise HITSError(f"Column {name!r} must hold flat arrays, or maps, of numbers.") from None
-    return fields
