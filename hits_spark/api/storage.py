@@ -8,9 +8,10 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from hits_spark.api.migrations import FORMAT_VERSION, digest, migrated
 from hits_spark.api.tags import PARTS, Tags
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
-from hits_spark.files.atomic import staged_folder
+from hits_spark.files.atomic import staged_folder, without_seeking
 from hits_spark.version import __version__
 
 MANIFEST, CONTENT, ARRAYS = "manifest.json", "content.json", "arrays.npz"
@@ -36,27 +37,34 @@ def save(record: Any, path: str | os.PathLike[str], tags: Tags, *, overwrite: bo
     content = json.dumps(_flatten(record, arrays, names), indent=1)
     with staged_folder(folder, overwrite=overwrite) as staging:
         (staging / CONTENT).write_text(content, encoding="utf-8")
-        np.savez(staging / ARRAYS, **arrays)
+        with without_seeking(staging / ARRAYS) as scratch:
+            np.savez(scratch, **arrays)
+        with (staging / CONTENT).open("rb") as text, (staging / ARRAYS).open("rb") as numbers:
+            checksums = {CONTENT: _sha256(text), ARRAYS: _sha256(numbers)}
         manifest = {
             "kind": names[type(record)],
             "format_version": FORMAT_VERSION,
             "written_by": f"hits-spark {__version__}",
-            "sha256": {name: _sha256(staging / name) for name in (CONTENT, ARRAYS)},
+            "sha256": checksums,
         }
         (staging / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
 
 def load(kind: type[Saved], path: str | os.PathLike[str], tags: Tags) -> Saved:
     folder = _local(path)
-    version = _verify(folder, _by_class(tags)[kind])
-    try:
-        content = json.loads((folder / CONTENT).read_text(encoding="utf-8"))
-        with np.load(folder / ARRAYS, allow_pickle=False) as arrays:
-            return _rebuild(migrated(content, arrays, version), arrays, {**PARTS, **tags})
-    except (KeyError, TypeError, ValueError) as error:
-        raise HITSError(
-            f"{folder} is not in a form that this hits-spark can read: {error}"
-        ) from None
+    with ExitStack() as stack:
+        # One handle both checks and reads a file: a refit may replace the folder meanwhile.
+        present = (name for name in (CONTENT, ARRAYS) if (folder / name).is_file())
+        files = {name: stack.enter_context((folder / name).open("rb")) for name in present}
+        version = _verify(folder, files, _by_class(tags)[kind])
+        try:
+            content = json.load(files[CONTENT])
+            with np.load(files[ARRAYS], allow_pickle=False) as arrays:
+                return _rebuild(migrated(content, arrays, version), arrays, {**PARTS, **tags})
+        except (KeyError, TypeError, ValueError) as error:
+            raise HITSError(
+                f"{folder} is not in a form that this hits-spark can read: {error}"
+            ) from None
 
 
 def fingerprint(record: Any, tags: Tags) -> str:
@@ -78,7 +86,7 @@ def _local(path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser()
 
 
-def _verify(folder: Path, kind: str) -> int:
+def _verify(folder: Path, files: Mapping[str, IO[bytes]], kind: str) -> int:
     """Returns the format's version."""
     if not (folder / MANIFEST).is_file():
         raise HITSError(f"There is no saved {kind} at {folder}: it has no {MANIFEST}.")
@@ -94,20 +102,22 @@ def _verify(folder: Path, kind: str) -> int:
         damaged = [
             name
             for name in (CONTENT, ARRAYS)
-            if not (folder / name).is_file() or _sha256(folder / name) != manifest["sha256"][name]
+            if name not in files or _sha256(files[name]) != manifest["sha256"][name]
         ]
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         damaged = [MANIFEST]
     if damaged:
         raise HITSError(
-            f"{folder} is damaged: {damaged[0]} is missing, truncated or altered. Copy it again."
+            f"{folder} is damaged: {damaged[0]} is missing, truncated or altered. Copy it again, "
+            "or wait for the job that is replacing it."
         )
     return manifest["format_version"]
 
 
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _sha256(file: Any) -> str:
+    checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    file.seek(0)
+    return checksum
 
 
 def _flatten(value: Any, arrays: dict[str, Array], names: Mapping[type, str]) -> Any:

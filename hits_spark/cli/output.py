@@ -5,14 +5,14 @@ The folder itself stays, with whatever else it holds: it may be a mount, or hold
 
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hits_spark.api.model import HITSModel
 from hits_spark.api.storage import MANIFEST
 from hits_spark.cli.config import Config
 from hits_spark.errors import HITSError
-from hits_spark.files.atomic import already_exists, staged_folder
+from hits_spark.files.atomic import already_exists, sole_stage
 from hits_spark.files.formats import TABLE_PREFIX, is_uri
 
 MODEL, SCORES, REPORT, RESCUED = "model", "scores", "report.html", "rescued-model"
@@ -20,7 +20,8 @@ TABLES = ("averages.csv", "coefficients.csv", "contrasts.csv")
 EVALUATION = ("evaluation.html", "evaluation.json")
 # A new model also displaces what was derived from the earlier one.
 OF_A_FIT = (SCORES, REPORT, *TABLES, *EVALUATION, MODEL)
-
+# A stage's batches join the earlier ones in SCORES, which is marked as a history of batches.
+BATCHES, _APPENDED = "batches", "_appended"
 _FINISHED = ".finished"
 
 
@@ -39,8 +40,10 @@ def checked_folder(config: Config, names: Sequence[str]) -> Path:
     folder = Path(output).expanduser()
     if folder.is_file():
         raise HITSError(f"{folder} is a file, and the output is a folder. Choose another name.")
-    _move_into_place(folder)
-    for earlier in (folder / name for name in reversed(names) if (folder / name).exists()):
+    if (folder / _FINISHED).exists():
+        with sole_stage(folder / _FINISHED, folder):
+            _move_into_place(folder)
+    for earlier in _in_the_way(folder, names):
         if not config.overwrite:
             raise already_exists(earlier)
         if earlier.name == MODEL and not (earlier / MANIFEST).exists():
@@ -51,19 +54,42 @@ def checked_folder(config: Config, names: Sequence[str]) -> Path:
     return folder
 
 
+def _in_the_way(folder: Path, names: Sequence[str]) -> list[Path]:
+    """A history of batches outlives a refit: it is replaced only by a job that writes scores."""
+    spared = {SCORES} if MODEL in names and (folder / SCORES / _APPENDED).exists() else set()
+    return [folder / n for n in reversed(names) if n not in spared and (folder / n).exists()]
+
+
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder, whose entries go into `folder` if the block succeeds."""
+def staged(folder: Path, *, overwrite: bool = True) -> Iterator[Path]:
+    """Yield an empty folder, whose entries go into `folder` if the block succeeds.
+
+    Until then no other job can stage its output there.
+    """
     existed = folder.exists()
     try:
-        with staged_folder(folder / _FINISHED, overwrite=False) as stage:
+        with sole_stage(folder.resolve() / _FINISHED, folder) as (stage, claim):
+            _move_into_place(folder)
             (stage / "new").mkdir()
-            (stage / "old").mkdir()
             yield stage / "new"
-        _move_into_place(folder)
+            claim.confirm()
+            # Another job may have finished since `checked_folder` looked.
+            if not overwrite and (earlier := _displaced(folder, stage / "new")):
+                raise already_exists(earlier[0])
+            stage.rename(folder / _FINISHED)
+            _move_into_place(folder)
     finally:
-        if not existed and folder.is_dir() and not any(folder.iterdir()):
-            folder.rmdir()
+        if not existed:
+            with suppress(OSError):
+                folder.rmdir()  # only if it is empty
+
+
+def _displaced(folder: Path, new: Path) -> list[Path]:
+    arriving = [entry.name for entry in new.iterdir() if entry.name != BATCHES]
+    derived = _in_the_way(folder, OF_A_FIT) if MODEL in arriving else []
+    return [
+        path for path in dict.fromkeys([*derived, *(folder / n for n in arriving)]) if path.exists()
+    ]
 
 
 def _move_into_place(folder: Path) -> None:
@@ -74,13 +100,18 @@ def _move_into_place(folder: Path) -> None:
     finished = folder / _FINISHED
     new, old, arriving = (finished / name for name in ("new", "old", "arriving"))
     if new.exists():
-        for name in OF_A_FIT if (new / MODEL).exists() else [SCORES]:
-            if (folder / name).exists():
-                (folder / name).rename(old / name)
+        old.mkdir(exist_ok=True)
+        batches = [folder / SCORES / batch.name for batch in (new / BATCHES).glob("*")]
+        for earlier in [*reversed(_displaced(folder, new)), *filter(Path.exists, batches)]:
+            earlier.rename(old / earlier.name)
         new.rename(arriving)
-    for name in reversed(OF_A_FIT):
-        if (arriving / name).exists():
-            (arriving / name).rename(folder / name)
+    for batch in list((arriving / BATCHES).glob("*")):
+        (folder / SCORES).mkdir(exist_ok=True)
+        (folder / SCORES / _APPENDED).write_text("")
+        batch.rename(folder / SCORES / batch.name)
+    for entry in sorted(arriving.glob("*"), key=lambda entry: entry.name != MODEL):
+        if entry.name != BATCHES:
+            entry.rename(folder / entry.name)
     if finished.exists():
         shutil.rmtree(finished)
 

@@ -5,12 +5,14 @@ import glob
 import os
 import shutil
 import sys
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from hits_spark.errors import HITSError
+from hits_spark.files.claims import Claim, LocalBoard, claimed
 
 _AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
@@ -18,29 +20,45 @@ _RENAME_EXCHANGE = 2
 
 @contextmanager
 def staged_folder(path: Path, *, overwrite: bool) -> Iterator[Path]:
-    """Yield an empty sibling of `path`, and move it into place if the block succeeds.
-
-    Of two jobs that write to one path at the same time, the later removes the earlier's stage,
-    and the earlier fails rather than publish a part of its output.
-    """
+    """Yield an empty sibling of `path`, and move it into place if the block succeeds."""
     path = Path(path).expanduser().resolve()
-    try:
-        _recover(path)
+    _check_replaceable(path, overwrite)
+    with sole_stage(path, path) as (staged, claim):
+        _restore(path)
         _check_replaceable(path, overwrite)
-        workspace = path.with_name(f".{path.name}.staging-{uuid.uuid4().hex[:12]}")
-        staged, claim = workspace / "output", workspace / "claim"
-        staged.mkdir(parents=True)
-        claim.touch()
-    except OSError as error:
-        raise _unwritable(path, error) from None
-    try:
         yield staged
-        if not claim.exists():
-            raise HITSError(f"Another job began writing {path}. Give each job its own output.")
+        claim.confirm()
         _check_replaceable(path, overwrite)
         _publish(staged, path)
-    finally:
-        shutil.rmtree(workspace, ignore_errors=True)
+
+
+@contextmanager
+def sole_stage(path: Path, target: Path) -> Iterator[tuple[Path, Claim]]:
+    """An empty folder beside `path`. While it lasts, another job that asks for one is refused."""
+    with ExitStack() as held:
+        try:
+            claim = held.enter_context(claimed(LocalBoard(path), target))
+            for abandoned in path.parent.glob(f".{glob.escape(path.name)}.staging-*"):
+                shutil.rmtree(abandoned, ignore_errors=True)
+            staged = path.with_name(f".{path.name}.staging-{uuid.uuid4().hex[:12]}")
+            staged.mkdir()
+        except OSError as error:
+            raise _unwritable(target, error) from None
+        held.callback(shutil.rmtree, staged, ignore_errors=True)
+        yield staged, claim
+
+
+@contextmanager
+def without_seeking(path: Path) -> Iterator[Path]:
+    """Yield a scratch file to write in place of `path`, which then gets a copy, front to back.
+
+    Writers of zip files go back to fill in sizes, and a Databricks volume refuses that.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder, path.name)
+        yield scratch
+        with scratch.open("rb") as source, path.open("wb") as copy:
+            shutil.copyfileobj(source, copy)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -83,13 +101,12 @@ def _set_aside(path: Path) -> Path:
     return path.with_name(f".{path.name}.previous")
 
 
-def _recover(path: Path) -> None:
-    """Undo what a killed job left: a folder set aside between two renames, and its stage."""
+def _restore(path: Path) -> None:
+    """Bring back the folder that a job had set aside when it was killed between two renames."""
     previous = _set_aside(path)
     if previous.exists() and not path.exists():
         previous.rename(path)
-    for leftover in [previous, *path.parent.glob(f".{glob.escape(path.name)}.staging-*")]:
-        shutil.rmtree(leftover, ignore_errors=True)
+    shutil.rmtree(previous, ignore_errors=True)
 
 
 def _publish(staged: Path, path: Path) -> None:

@@ -3,7 +3,7 @@
 import csv
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,20 +15,28 @@ from pyarrow import orc
 
 from hits_spark.errors import HITSError
 from hits_spark.files import formats
-from hits_spark.files.atomic import staged_folder
+from hits_spark.files.atomic import staged_folder, without_seeking
+from hits_spark.files.delivery import partition_folder
 from hits_spark.files.export import defuse, nested_text
 from hits_spark.files.xlsx import row_limit, write_xlsx
 
 
 def write_frame(
-    frame: pd.DataFrame, folder: str, *, format: str = "parquet", overwrite: bool = False
+    frame: pd.DataFrame,
+    folder: str,
+    *,
+    format: str = "parquet",
+    overwrite: bool = False,
+    partition_by: Sequence[str] = (),
 ) -> None:
     """Write `folder/part-00000.FORMAT`. The folder appears, or is replaced, all at once."""
     format = formats.named_format(format)
     if format == "delta" or folder.startswith(formats.TABLE_PREFIX) or formats.is_uri(folder):
         raise HITSError(f"Only Spark can write {format} to {folder}. Use --engine spark.")
     with staged_folder(Path(folder), overwrite=overwrite) as staged:
-        _WRITERS[format](_to_arrow(frame), staged / f"part-00000.{format}")
+        for place, part in _partitions(_to_arrow(frame), partition_by, staged):
+            place.mkdir(parents=True, exist_ok=True)
+            _WRITERS[format](part, place / f"part-00000.{format}")
 
 
 def write_csv_file(frame: pd.DataFrame, path: Path) -> None:
@@ -48,6 +56,20 @@ def _to_arrow(frame: pd.DataFrame) -> pa.Table:
             array = array.cast(array.type.value_type)
         arrays.append(array.cast(pa.string()) if pa.types.is_null(array.type) else array)
     return pa.table(arrays, names=[str(name) for name in frame.columns])
+
+
+def _partitions(
+    table: pa.Table, columns: Sequence[str], folder: Path
+) -> Iterator[tuple[Path, pa.Table]]:
+    if not columns:
+        yield folder, table
+        return
+    rows: dict[str, list[int]] = {}
+    for row, value in enumerate(table[columns[0]].to_pylist()):
+        rows.setdefault(partition_folder(columns[0], value), []).append(row)
+    for name, members in rows.items():
+        part = table.drop_columns(columns[0]).take(members)
+        yield from _partitions(part, columns[1:], folder / name)
 
 
 def _rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
@@ -92,7 +114,9 @@ def _write_jsonl(table: pa.Table, path: Path) -> None:
 
 
 def _write_xlsx(table: pa.Table, path: Path) -> None:
-    write_xlsx(table.column_names, list(islice(_rows(table), row_limit(table.shape[1]) + 1)), path)
+    rows = list(islice(_rows(table), row_limit(table.shape[1]) + 1))
+    with without_seeking(path) as scratch:
+        write_xlsx(table.column_names, rows, scratch)
 
 
 _WRITERS = {

@@ -1,10 +1,14 @@
+import os
 import subprocess
 import sys
+import time
 
 import pytest
 
 from hits_spark.errors import HITSError
+from hits_spark.files import claims
 from hits_spark.files.atomic import staged_folder
+from hits_spark.files.claims import LEASE_SECONDS, LocalBoard
 
 WRITER = """
 import sys
@@ -31,7 +35,7 @@ def test_a_killed_writer_leaves_the_earlier_folder_whole(tmp_path):
         writer.kill()
         writer.wait()
     assert (out / "part").read_text() == "first"
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len(list(tmp_path.iterdir())) == 3, "with its claim and its stage"
 
     publish(out, "second", overwrite=True)
     assert (out / "part").read_text() == "second"
@@ -45,11 +49,49 @@ def test_a_folder_set_aside_between_two_renames_comes_back(tmp_path):
     assert (tmp_path / "out" / "part").read_text() == "first"
 
 
-def test_of_two_writers_the_earlier_fails(tmp_path):
+def test_of_two_writers_the_later_is_refused(tmp_path):
     out = tmp_path / "out"
-    with pytest.raises(HITSError, match="Another job"), staged_folder(out, overwrite=True):
+    with staged_folder(out, overwrite=True) as staged:
+        (staged / "part").write_text("earlier")
+        with pytest.raises(HITSError, match="Another job"):
+            publish(out, "later")
+    assert (out / "part").read_text() == "earlier"
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def age(folder, seconds):
+    for claim in folder.glob(".out.claim-*"):
+        os.utime(claim, (time.time() - seconds,) * 2)
+
+
+def test_another_machines_claim_holds_until_it_lapses(tmp_path):
+    board = LocalBoard(tmp_path / "out")
+    board.post("elsewhere-1-0")
+    age(tmp_path, LEASE_SECONDS - 60)
+    with pytest.raises(HITSError, match="elsewhere"), claims.claimed(board, "out", patience=0):
+        pass
+    age(tmp_path, LEASE_SECONDS + 60)
+    publish(tmp_path / "out", "text")
+    assert list(tmp_path.iterdir()) == [tmp_path / "out"]
+
+
+def test_a_writer_that_fell_silent_and_was_taken_over_publishes_nothing(tmp_path):
+    out = tmp_path / "out"
+    with pytest.raises(HITSError, match="took over"), staged_folder(out, overwrite=True) as staged:
+        age(tmp_path, LEASE_SECONDS + 60)
         publish(out, "later")
+        staged.mkdir()  # as Spark would, for the rest of its files
     assert (out / "part").read_text() == "later"
+
+
+def test_a_long_job_renews_its_claim(tmp_path, monkeypatch):
+    monkeypatch.setattr(claims, "_RENEWAL_SECONDS", 0.01)
+    board, deadline = LocalBoard(tmp_path / "out"), time.monotonic() + 60
+    with claims.claimed(board, "out") as claim:
+        age(tmp_path, LEASE_SECONDS)
+        while board.posted()[claim.job] < time.time() - LEASE_SECONDS / 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
 
 
 def test_the_working_directory_is_never_replaced(tmp_path, monkeypatch):
