@@ -30,8 +30,10 @@ class ScoreSummary:
         return sum(self.statuses.values())
 
 
-@documented()
-def summarise_scores(model: HITSModel, scores: Any, prefix: str = "ite") -> ScoreSummary:
+@documented(patients="the table that was scored, if `scores` lacks the features")
+def summarise_scores(
+    model: HITSModel, scores: Any, prefix: str = "ite", *, patients: Any = None
+) -> ScoreSummary:
     """Count the statuses and the advice, and measure how far the patients have drifted."""
     table, encoding = as_table(scores), model.encoding
     status, advice, discovery = (
@@ -39,16 +41,21 @@ def summarise_scores(model: HITSModel, scores: Any, prefix: str = "ite") -> Scor
     )
     counted = [status, *(name for name in (advice, discovery) if name in table.schema)]
 
-    def step(batch: Batch) -> Totals:
-        encoded = encoding.encode(batch)
-        totals: Totals = {
-            name: Counter(batch.labels(name).map(str, object).tolist()) for name in counted
-        }
-        totals["valid"] = int((~encoded.invalid).sum())
-        totals["sums"] = encoded.design.T @ (~encoded.invalid).astype(float)
-        return totals | {"problems": encoded.problems}
+    def count(batch: Batch) -> Totals:
+        return {name: Counter(batch.labels(name).map(str, object).tolist()) for name in counted}
 
-    totals = Passes(table).run("Counting the scores", [encoding.inputs, {"labels": counted}], step)
+    def measure(batch: Batch) -> Totals:
+        encoded = encoding.encode(batch)
+        valid = ~encoded.invalid
+        sums = encoded.design.T @ valid.astype(float)
+        return {"valid": int(valid.sum()), "sums": sums, "problems": encoded.problems}
+
+    if patients is None:
+        inputs = [encoding.inputs, {"labels": counted}]
+        totals = Passes(table).run("Counting the scores", inputs, lambda b: count(b) | measure(b))
+    else:
+        totals = Passes(table).run("Counting the scores", [{"labels": counted}], count)
+        totals |= Passes(as_table(patients)).run("Measuring the drift", [encoding.inputs], measure)
 
     def counts(name: str) -> dict[str, int]:
         return {label: n for label, n in totals.get(name, Counter()).most_common() if label}

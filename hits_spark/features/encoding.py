@@ -1,21 +1,24 @@
 """The learned encoding: from a batch of cells to the design matrix. Runs on an executor."""
 
-import hashlib
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.arrays import Array, Matrix, dense, kept_entries, side_by_side
 from hits_spark.core.basis.terms import Term, expand
+from hits_spark.features.implied import completed, implied_sources
+from hits_spark.features.levels import ABSENT, LevelIndex
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.rules import Rules
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import level_key
+from hits_spark.tables.schema import Dispensable
 
 # Above this share of non-zeros, dense products are quicker than sparse ones.
 _DENSE_FROM = 0.05
@@ -52,11 +55,21 @@ class Numbers:
         origins = [str(key) if self.layout == "columns" else self.column for key in self.keys]
         return [*origins, *(origins[i] for i in self.indicated)]
 
+    def keeping(self, kept: Array) -> "Numbers":
+        """With only the keys for which `kept` is true."""
+        return replace(
+            self,
+            keys=list(compress(self.keys, kept)),
+            labels=list(compress(self.labels, kept)),
+            fill=self.fill[kept],
+            indicated=(np.cumsum(kept) - 1)[self.indicated[kept[self.indicated]]],
+        )
+
     def encode(self, batch: Batch, rules: Rules) -> Encoded:
         readings = self._read(batch, rules)
         values, unseen = self._aligned(readings)
         # Under a prevalence filter, a code that the fit never met is just one more rare code.
-        unseen &= not rules.min_prevalence
+        unseen &= not rules.drops_codes
         invalid, problems = readings.broken.copy(), Counter[tuple[str, str]]()
         if invalid.any():
             problems["unreadable", self.column] += int(invalid.sum())
@@ -131,9 +144,8 @@ class Category:
         return [self.column] * len(self.names)
 
     def encode(self, batch: Batch, rules: Rules) -> Encoded:
-        labels = batch.labels(self.column)
-        missing = rules.missing(self.column, labels)
-        place = labels.map(self._place, int)
+        place = self._index.places(batch, rules)
+        missing = place == ABSENT
         place[missing] = len(self.names) - 1 if self.has_missing else -1
         unseen = place < 0
         # A level that the fit never met is flagged, and estimated as the commonest one.
@@ -142,23 +154,9 @@ class Category:
         problems = +Counter({("missing", self.column): int(missing.sum())})
         return Encoded(design, np.zeros(len(batch), bool), unseen, problems)
 
-    def _place(self, label: str) -> int:
-        key = level_key(label)
-        if key in self._places:
-            return self._places[key]
-        return len(self.levels) if digest(self.column, key) in self._rare else -1
-
     @cached_property
-    def _places(self) -> dict[str, int]:
-        return {level_key(level): place for place, level in enumerate(self.levels)}
-
-    @cached_property
-    def _rare(self) -> frozenset[str]:
-        return frozenset(self.rare)
-
-
-def digest(column: str, key: str) -> str:
-    return hashlib.blake2b(f"{column}={key}".encode(), digest_size=4).hexdigest()
+    def _index(self) -> LevelIndex:
+        return LevelIndex(self.column, self.levels, frozenset(self.rare))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +164,7 @@ class Encoding:
     rules: Rules
     blocks: Sequence[Numbers | Category]
     terms: Sequence[Term] = ()
+    columns: Columns | None = None  # once fitted: which are constant, and which are copies
 
     @cached_property
     def names(self) -> list[str]:
@@ -176,7 +175,7 @@ class Encoding:
     @cached_property
     def sources(self) -> list[frozenset[str]]:
         """The table's columns behind each of the design's."""
-        plain = [source for block in self.blocks for source in block.sources]
+        plain = self._plain_sources
         built = [frozenset(plain[factor.column] for factor in t.factors) for t in self.terms]
         return [*(frozenset([source]) for source in plain), *built]
 
@@ -191,11 +190,19 @@ class Encoding:
                 inputs["numbers"].extend(map(str, block.keys))
             else:
                 inputs["vectors"].append(block.column)
-        return inputs
+        return {
+            form: [Dispensable(name) if name in self._implied else name for name in names]
+            for form, names in inputs.items()
+        }
 
     def encode(self, batch: Batch) -> Encoded:
-        parts = [block.encode(batch, self.rules) for block in self.blocks]
+        selection = batch.selection
+        lacking = self._implied.difference(selection.numbers, selection.labels, selection.vectors)
+        parts = [block.encode(batch, self.rules) for block in self._blocks_without(lacking)]
         design = _joined([part.design for part in parts])
+        if lacking and self.columns is not None:
+            read = np.array([source not in lacking for source in self._plain_sources])
+            design = completed(design, read, self.columns)
         if self.terms:
             design = _joined([design, expand(design, self.terms)])
         return Encoded(
@@ -204,6 +211,21 @@ class Encoding:
             np.logical_or.reduce([part.unseen for part in parts]),
             sum((part.problems for part in parts), Counter()),
         )
+
+    def _blocks_without(self, lacking: frozenset[str]) -> Iterator[Numbers | Category]:
+        for block in self.blocks:
+            if lacking and isinstance(block, Numbers) and block.layout == "columns":
+                yield block.keeping(np.array([key not in lacking for key in block.keys]))
+            elif block.column not in lacking:
+                yield block
+
+    @cached_property
+    def _plain_sources(self) -> list[str]:
+        return [source for block in self.blocks for source in block.sources]
+
+    @cached_property
+    def _implied(self) -> frozenset[str]:
+        return implied_sources(self.columns, self._plain_sources)
 
 
 def _joined(blocks: list[Matrix]) -> Matrix:

@@ -22,12 +22,12 @@ class Readings:
 
 def read_columns(batch: Batch, names: Sequence[str], rules: Rules) -> Readings:
     values = batch.numbers(names)
-    special = {*rules.missing_values, *rules.log1p, *rules.log}
+    special = {*rules.missing_values, *rules.units, *rules.log1p, *rules.log}
     if not special.isdisjoint(names):
         values = values.copy()
         for position, name in enumerate(names):
-            if name in rules.missing_values and name not in batch.selection.number_positions:
-                values[rules.missing(name, batch.labels(name)), position] = np.nan
+            if name in special and name not in batch.selection.number_positions:
+                values[:, position] = rules.numbers(batch, name)
             if name in special:
                 values[:, position] = _apply_rules(values[:, position], name, rules)
     return Readings(pd.Index(names, dtype=object), values, np.zeros(len(batch), bool))

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from hits_spark.tables.schema import Kernel, Kind, Schema
 
 _DTYPE_KINDS = {"b": Kind.BOOLEAN, "M": Kind.DATE, "m": Kind.DATE, "c": Kind.OTHER}
 _DTYPE_KINDS |= dict.fromkeys("iuf", Kind.NUMBER)
+_NUMERIC_OBJECTS = ("decimal", "integer", "floating", "mixed-integer-float")
 _EMPTY = {"double": float, "string": object, "boolean": bool}
 
 
@@ -91,6 +93,8 @@ def _kind_of_objects(column: pd.Series) -> Kind:
     first = next((cell for cell in column if not _is_null(cell)), "")
     if isinstance(first, datetime.date | datetime.time | datetime.timedelta | pd.Period):
         return Kind.DATE
+    if isinstance(first, Number) and pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
+        return Kind.NUMBER
     if isinstance(first, Mapping) or is_pairs(first):
         return Kind.CODES
     if isinstance(first, list | tuple | np.ndarray) or hasattr(first, "values"):
@@ -109,9 +113,19 @@ def _is_null(cell: Any) -> bool:
 
 
 def _doubles(numbers: pd.DataFrame) -> Array:
-    if all(isinstance(dtype, np.dtype) for dtype in numbers.dtypes):
+    if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in numbers.dtypes):
         return numbers.to_numpy(dtype=float)
-    return numbers.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+    doubles = np.full(numbers.shape, np.nan)
+    for position, (_, column) in enumerate(numbers.items()):
+        present = column.notna().to_numpy()
+        doubles[present, position] = column.array[present].to_numpy(dtype=float)
+    return doubles
+
+
+def _scalars(distinct: pd.Index) -> Array:
+    """In their own type, so that a float32 0.1 does not turn into 0.10000000149."""
+    plain = getattr(distinct.dtype, "numpy_dtype", np.dtype(object))
+    return distinct.to_numpy(plain if plain.kind in "iuf" else None)
 
 
 def _text(column: pd.Series) -> pa.Array:
@@ -121,6 +135,5 @@ def _text(column: pd.Series) -> pa.Array:
         codes, distinct = pd.factorize(column)
     except TypeError:
         raise HITSError(f"Column {column.name!r} mixes text with lists or maps.") from None
-    # Going through numpy keeps a float32 0.1 from turning into 0.10000000149.
-    labels = pa.array([label_of(value) for value in distinct.to_numpy()], pa.large_string())
+    labels = pa.array([label_of(value) for value in _scalars(distinct)], pa.large_string())
     return labels.take(pa.array(codes, mask=codes < 0))
