@@ -1,5 +1,6 @@
 """The tables that a command is given."""
 
+from dataclasses import replace
 from typing import Any
 
 from hits_spark.api.model import HITS
@@ -16,32 +17,37 @@ def read_patients(workspace: Workspace, config: Config, estimator: HITS) -> Any:
     """The table in `data`, with its `codes`. Ids and categories keep their text as written."""
     id, labels = estimator.id, [estimator.cluster, *estimator.categorical]
     log.info("Opening the data")
-    options = ReadOptions(
-        format=config.format,
-        encoding=config.encoding,
-        delimiter=config.delimiter,
-        decimal=config.decimal,
-        header_row=config.header_row,
-        sheet=config.sheet,
-        text_columns=tuple(name for name in (id, *labels) if name is not None),
-    )
+    options = _options(config, tuple(name for name in (id, *labels) if name is not None))
     frame = workspace.read(config.required("data"), options)
     if config.codes is None:
         return frame
     if id is None:
         raise HITSError("`codes` are matched to patients by `id`, so name that column too.")
     patient, code = config.codes_patient or id, config.codes_code
-    long = workspace.read(config.codes, ReadOptions(text_columns=(patient, code)))
+    long = workspace.read(config.codes, ReadOptions(text_columns=(patient, code), beside=options))
     return with_codes(frame, long, id=id, patient=patient, code=code, value=config.codes_value)
 
 
 def read_code_names(config: Config) -> dict[str, str]:
     if config.code_names is None:
         return {}
-    table = read_frame(config.code_names, ReadOptions())
+    options = ReadOptions(beside=_options(config))
+    table = read_frame(config.code_names, options)
     if len(table.columns) < 2:
         raise HITSError("`code_names` needs two columns: a code and its name.")
     # Again, now that the column is known: as numbers, the codes 250.1 and 250.10 would be one.
-    table = read_frame(config.code_names, ReadOptions(text_columns=(table.columns[0],)))
+    table = read_frame(config.code_names, replace(options, text_columns=(table.columns[0],)))
     named = table.iloc[:, :2].dropna()
     return dict(zip(named.iloc[:, 0], named.iloc[:, 1].astype(str), strict=True))
+
+
+def _options(config: Config, text_columns: tuple[str, ...] = ()) -> ReadOptions:
+    return ReadOptions(
+        format=config.format,
+        encoding=config.encoding,
+        delimiter=config.delimiter,
+        decimal=config.decimal,
+        header_row=config.header_row,
+        sheet=config.sheet,
+        text_columns=text_columns,
+    )

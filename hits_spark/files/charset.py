@@ -4,14 +4,14 @@ import codecs
 import io
 import re
 import warnings
-from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 import charset_normalizer
 
 from hits_spark.errors import HITSError, HITSWarning
-from hits_spark.files.formats import open_bytes
+from hits_spark.files.compression import joined, text_blocks
+from hits_spark.files.options import ReadOptions
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -46,10 +46,12 @@ def marked_encoding(head: bytes, declared: str | None) -> str | None:
     return "utf-16-be" if head[0:4:2] == b"\0\0" else None
 
 
-def guess_encoding(source: object, lines: list[bytes]) -> str:
+def guess_encoding(source: object, lines: list[bytes], options: ReadOptions) -> str:
     """UTF-8 if the lines are that, cp1252 if they read as Western European text, or an error."""
     if all(_is_utf8(line) for line in lines):
         return "utf-8"
+    if options.beside and (likely := marked_encoding(b"", options.beside.encoding)):
+        return likely
     sample = b"\n".join(line for line in lines if not line.isascii())
     if not _NOT_WESTERN.search(sample):
         warnings.warn(
@@ -59,8 +61,8 @@ def guess_encoding(source: object, lines: list[bytes]) -> str:
             stacklevel=2,
         )
         return "cp1252"
-    likely = [match.encoding for match in charset_normalizer.from_bytes(sample)][:3]
-    hint = f" (it may be {' or '.join(likely)})" if likely else ""
+    matches = [match.encoding for match in charset_normalizer.from_bytes(sample)][:3]
+    hint = f" (it may be {' or '.join(matches)})" if matches else ""
     raise HITSError(
         f"{source} is not UTF-8 throughout, and its code page is not certain{hint}. "
         "Pass --encoding, or save the file as UTF-8."
@@ -71,24 +73,18 @@ def undecodable(where: str, encoding: str) -> HITSError:
     return HITSError(f"{where} is not valid {encoding}. Pass --encoding, or save it as UTF-8.")
 
 
-def file_encoding(path: Path, declared: str | None) -> str:
-    with open_bytes(path) as stream:
-        if encoding := marked_encoding(stream.read(4), declared):
-            return encoding
-        stream.seek(0)
-        unusual = (line for line in stream if not line.isascii())
-        sample = list(islice(unusual, SAMPLE_LINES))
-    return guess_encoding(path, sample)
-
-
-def text_lines(path: Path, encoding: str) -> Iterator[str]:
-    """A file's lines, with no byte-order mark and with every kind of line end as a newline."""
-    with open_bytes(path) as stream, io.TextIOWrapper(stream, encoding) as text:
+def utf8_text(path: Path, options: ReadOptions) -> bytes:
+    """A file's text, with no byte-order mark and with every kind of line end as a newline."""
+    text = joined(text_blocks(path)).getvalue()
+    encoding = marked_encoding(text[:4], options.encoding)
+    if encoding not in (None, "utf-8") or not text.isascii():
+        unusual = (line for line in io.BytesIO(text) if not line.isascii())
+        encoding = encoding or guess_encoding(path, list(islice(unusual, SAMPLE_LINES)), options)
         try:
-            yield text.readline().removeprefix("\ufeff")
-            yield from text
+            text = text.decode(encoding).removeprefix("\ufeff").encode()
         except UnicodeError:
             raise undecodable(str(path), encoding) from None
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
 def _is_utf8(line: bytes) -> bool:

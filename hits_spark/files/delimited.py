@@ -1,33 +1,48 @@
-"""Read CSV and TSV files in process."""
+"""Read CSV and TSV files in process.
 
+Arrow splits a file whose quoting is regular. It would read on past a broken quote and cannot name
+a line, so any other file goes to Python's parser, which reads it to the same cells or names the
+fault.
+"""
+
+import io
+import re
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
 from hits_spark.errors import HITSError
-from hits_spark.files.charset import file_encoding, text_lines
-from hits_spark.files.layout import HEAD_LINES, Header, find_layout, records
+from hits_spark.files import limits
+from hits_spark.files.charset import utf8_text
+from hits_spark.files.layout import FOOTER, HEAD_LINES, Header, find_layout, records
 from hits_spark.files.options import ReadOptions
-from hits_spark.files.typed import typed_table
+from hits_spark.files.type_inference import SPACES
+from hits_spark.files.typed import transposed, typed_table
+from hits_spark.tables.labels import MISSING
+
+_BLOCK_BYTES = 4 * limits.LINE_BYTES
 
 
 def read_csv(source: str, files: Sequence[Path], options: ReadOptions) -> pa.Table:
     parts = [file for file in files if file.stat().st_size] or files[:1]
-    delimiter, header, first = _open(parts[0], options)
-
-    def later_rows() -> Iterator[list[str]]:
-        for part in parts[1:]:
-            _, other, rows = _open(part, options)
-            if other.names != header.names:
-                raise HITSError(
-                    f"{part} and {parts[0]} have different headers. The files in a folder must "
-                    "have the same columns in the same order."
-                )
-            yield from rows
-
-    return typed_table(source, header.names, chain(first, later_rows()), options, delimiter)
+    delimiter, names, columns = _split(parts[0], options)
+    for part in parts[1:]:
+        _, other_names, more = _split(part, options)
+        if other_names != names:
+            raise HITSError(
+                f"{part} and {parts[0]} have different headers. The files in a folder must "
+                "have the same columns in the same order."
+            )
+        columns = [
+            pa.chunked_array([*column.chunks, *rest.chunks], pa.string())
+            for column, rest in zip(columns, more, strict=True)
+        ]
+    return typed_table(source, names, columns, options, delimiter)
 
 
 def ragged(what: str, width: int) -> HITSError:
@@ -37,17 +52,87 @@ def ragged(what: str, width: int) -> HITSError:
     )
 
 
-def _open(path: Path, options: ReadOptions) -> tuple[str, Header, Iterator[list[str]]]:
-    lines = text_lines(path, file_encoding(path, options.encoding))
-    head = list(islice(lines, HEAD_LINES + (options.header_row or 0)))
+def _split(path: Path, options: ReadOptions) -> tuple[str, list[str], list[pa.ChunkedArray]]:
+    text = utf8_text(path, options)
+    head = [
+        line.decode() for line in islice(io.BytesIO(text), HEAD_LINES + (options.header_row or 0))
+    ]
     delimiter, header = find_layout(path, head, options)
-    # Titles are not CSV. They are blanked, not cut, to keep the line numbers.
-    head[: header.line - 1] = ["\n"] * (header.line - 1)
+    # Titles are not CSV.
+    start = sum(len(line.encode()) for line in head[: header.line - 1])
+    columns = _by_arrow(text, start, delimiter, len(header.names))
+    if columns is None:
+        columns = transposed(_rows(path, text, start, delimiter, header), len(header.names))
+    return delimiter, header.names, columns
 
-    def rows() -> Iterator[list[str]]:
-        for line, cells in islice(records(path, chain(head, lines), delimiter), 1, None):
-            if len(cells) != len(header.names):
-                raise ragged(f"Line {line} of {path} has {len(cells)} cells", len(header.names))
+
+def _by_arrow(text: bytes, start: int, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
+    table, has_quotes = pa.py_buffer(text)[start:], text.find(b'"', start) >= 0
+    if (
+        not delimiter.isascii()
+        or b"\0" in text
+        or (has_quotes and not _is_regular(table, delimiter))
+    ):
+        return None
+
+    def on_ragged(row: Any) -> str:
+        is_footer = re.fullmatch(FOOTER, row.text) is not None
+        return "skip" if is_footer or not row.text.strip(SPACES + delimiter) else "error"
+
+    names = [str(at) for at in range(width)]
+
+    def parsed(missing: list[str]) -> pa.Table:
+        return csv.read_csv(
+            pa.BufferReader(table),
+            csv.ReadOptions(column_names=names, block_size=_BLOCK_BYTES, use_threads=False),
+            csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=has_quotes, invalid_row_handler=on_ragged
+            ),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=missing,
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        ).slice(1)
+
+    try:
+        cells = parsed(sorted(MISSING))
+    except pa.ArrowInvalid:
+        return None
+    if _blank_rows(cells) is not None:
+        # A row of NA is a patient and an empty row is none, but both are nulls by now.
+        blank = _blank_rows(parsed([]))
+        cells = cells if blank is None else cells.filter(pc.invert(blank))
+    return cells.columns
+
+
+def _is_regular(table: pa.Buffer, delimiter: str) -> bool:
+    """Whether every cell that opens with a quote does so at once, and ends with its pair."""
+    end = rf"\n\x{{{ord(delimiter):x}}}"
+    cell = rf'(?:"(?:[^"]|"")*"| *(?:[^" {end}][^{end}]*)?)'
+    offsets = pa.array([0, table.size], pa.int64()).buffers()[1]
+    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, table])
+    return pc.match_substring_regex(whole, rf"\A{cell}(?:[{end}]{cell})*\z")[0].as_py()
+
+
+def _blank_rows(cells: pa.Table) -> pa.ChunkedArray | None:
+    blank = pa.scalar(True)
+    for column in cells.itercolumns():
+        blank = pc.and_(blank, pc.equal(pc.utf8_trim(column, SPACES), "").fill_null(True))
+        if not pc.any(blank).as_py():
+            return None
+    return blank
+
+
+def _rows(
+    path: Path, text: bytes, start: int, delimiter: str, header: Header
+) -> Iterator[list[str]]:
+    stream = io.BytesIO(text)
+    stream.seek(start)
+    lines = (line.decode() for line in stream)
+    for line, cells in islice(records(path, lines, delimiter, first_line=header.line), 1, None):
+        if len(cells) == len(header.names):
             yield cells
-
-    return delimiter, header, rows()
+        else:
+            raise ragged(f"Line {line} of {path} has {len(cells)} cells", len(header.names))

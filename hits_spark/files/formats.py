@@ -1,30 +1,45 @@
 """Which files a source is made of, and in what format."""
 
-import gzip
 import os
 import re
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
-from typing import IO, cast
 
 from hits_spark.errors import HITSError
+from hits_spark.files import limits
+from hits_spark.files.compression import compression_of, inner_name, text_blocks
 
 TABLE_PREFIX = "table:"
 FORMATS = ("parquet", "csv", "orc", "jsonl", "xlsx", "delta")
-_ALIASES = {"pq": "parquet", "tsv": "csv", "tab": "csv", "txt": "csv"}
-_ALIASES |= {"json": "jsonl", "ndjson": "jsonl", "xlsm": "xlsx"}
+"""Those that can be written as well as read."""
+_READABLE = (*FORMATS, "feather", "xls", "sas7bdat", "xpt", "dta", "sav")
+_ALIASES = {"pq": "parquet", "tsv": "csv", "tab": "csv", "txt": "csv", "zsav": "sav"}
+_ALIASES |= {
+    "json": "jsonl",
+    "ndjson": "jsonl",
+    "xlsm": "xlsx",
+    "arrow": "feather",
+    "ipc": "feather",
+}
+_ALIASES |= {"sas": "sas7bdat", "xport": "xpt", "stata": "dta", "spss": "sav"}
+_PACKED = r"\.(gz|bz2|xz|zstd?|snappy|lz4|deflate)$"
+
+# A local text file this small is parsed on the driver: that is quicker than the jobs that check
+# a file on Spark, names the line of any fault, and needs no file system shared with executors.
+_SMALL_BYTES = 2 * limits.MIB
+_USUAL_EXPANSION = 5
 
 
 def is_uri(location: str) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+:/", location) is not None
 
 
-def named_format(name: str) -> str:
+def named_format(name: str, among: Sequence[str] = FORMATS) -> str:
     format = _ALIASES.get(name.lower(), name.lower())
-    if format not in FORMATS:
-        raise HITSError(f"There is no format {name!r}. Choose from {', '.join(FORMATS)}.")
+    if format not in among:
+        raise HITSError(f"There is no format {name!r}. Choose from {', '.join(among)}.")
     return format
 
 
@@ -33,17 +48,44 @@ def format_of(source: str, files: Sequence[object], declared: str | None) -> str
     if not files:
         raise HITSError(f"{source} holds no data files. Check the path.")
     if declared:
-        return named_format(declared)
-    pattern = r"\.(gz|bz2|zst|snappy|lz4|deflate)$"
-    endings = {Path(re.sub(pattern, "", str(file).lower())).suffix[1:] for file in files}
+        return named_format(declared, _READABLE)
+    names = [inner_name(file) if isinstance(file, Path) else str(file) for file in files]
+    endings = {Path(re.sub(_PACKED, "", name.lower())).suffix[1:] for name in names}
+    if endings == {"zip"}:
+        raise for_the_driver(source)
     formats = {_ALIASES.get(ending, ending) for ending in endings}
-    if len(formats) > 1 or not formats <= set(FORMATS):
+    if len(formats) > 1 or not formats <= set(_READABLE):
         present = ", ".join(sorted(f".{ending}" if ending else "none" for ending in endings))
         raise HITSError(
             f"Cannot tell the format of {source} from its extensions ({present}). Name one file or "
-            f"a folder of like files, or pass --format with one of {', '.join(FORMATS)}."
+            f"a folder of like files, or pass --format with one of {', '.join(_READABLE)}."
         )
     return formats.pop()
+
+
+def executors_read(format: str, files: Sequence[object]) -> bool:
+    """Whether Spark itself has a reader for files with these names."""
+    endings = {Path(str(file)).suffix.lower() for file in files}
+    known = format in FORMATS and format != "xlsx"
+    return known and not endings & {".zip", ".xz", ".zst", ".zstd"}
+
+
+def driver_reads(format: str, files: Sequence[Path]) -> bool:
+    """Whether a Spark job reads these local files in process. If not, the first is looked over."""
+    if not executors_read(format, files):
+        return True
+    if format not in ("csv", "jsonl"):
+        return len(files) == 1 and compression_of(files[0]) is not None
+    sizes = (f.stat().st_size * (_USUAL_EXPANSION if compression_of(f) else 1) for f in files)
+    if sum(sizes) <= _SMALL_BYTES:
+        return True
+    # Just far enough to pass the limits, which the JVM would meet by running out of memory.
+    deque(islice(text_blocks(files[0]), limits.UNPACKED_BYTES // limits.MIB + 1), maxlen=0)
+    return False
+
+
+def for_the_driver(source: str) -> HITSError:
+    return HITSError(f"{source} is in a format that the driver reads. Copy it to a local path.")
 
 
 def part_files(path: Path) -> list[Path]:
@@ -69,20 +111,3 @@ def check_flat(source: str, files: Sequence[object]) -> None:
         raise HITSError(
             f"{source} has subfolders, which only Parquet and ORC tables may. Name one of them."
         )
-
-
-def is_gzip(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
-
-
-@contextmanager
-def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """A file's bytes, unzipped if need be."""
-    try:
-        with gzip.open(path) if is_gzip(path) else path.open("rb") as stream:
-            yield cast(IO[bytes], stream)
-    except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise HITSError(f"{path} is a damaged or incomplete gzip file. Copy it again.") from None
-    except OSError as error:
-        raise HITSError(f"Cannot read {path}: {error.strerror}.") from None

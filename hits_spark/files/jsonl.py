@@ -1,5 +1,6 @@
 """Read JSON Lines in process."""
 
+import io
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import Any
 import pyarrow as pa
 
 from hits_spark.errors import HITSError
-from hits_spark.files.charset import file_encoding, text_lines
+from hits_spark.files import limits
+from hits_spark.files.charset import utf8_text
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.type_inference import SPACES
 
@@ -18,7 +20,12 @@ def read_jsonl(source: str, files: Sequence[Path], options: ReadOptions) -> pa.T
     names = list(dict.fromkeys(name for row in rows for name in row))
     if not names:
         raise HITSError(f"{source} is empty: it has no records.")
-    return pa.table([_column([row.get(name) for row in rows]) for name in names], names=names)
+    limits.check_columns(source, len(names))
+    limits.check_extent(source, len(rows), len(names))
+    try:
+        return pa.table([_column([row.get(name) for row in rows]) for name in names], names=names)
+    except UnicodeError:
+        raise HITSError(f"{source} has a \\u escape that is only half of a character.") from None
 
 
 def not_json_lines(where: str) -> HITSError:
@@ -29,16 +36,30 @@ def not_json_lines(where: str) -> HITSError:
 
 
 def _objects(path: Path, options: ReadOptions) -> Iterator[dict[str, Any]]:
-    for number, line in enumerate(text_lines(path, file_encoding(path, options.encoding)), 1):
+    for number, line in enumerate(map(bytes.decode, io.BytesIO(utf8_text(path, options))), 1):
         if not line.strip(SPACES):
             continue
         try:
             row = json.loads(line, object_pairs_hook=_distinct)
         except ValueError:
             row = None
+        except RecursionError:
+            raise limits.too_deep(f"Line {number} of {path}") from None
         if not isinstance(row, dict):
             raise not_json_lines(f"Line {number} of {path}")
+        if line.count("[") + line.count("{") > limits.NESTING and _is_too_deep(row):
+            raise limits.too_deep(f"Line {number} of {path}")
         yield row
+
+
+def _is_too_deep(row: dict[str, Any]) -> bool:
+    level: list[Any] = [row]
+    for _ in range(limits.NESTING):
+        inside = (
+            item for node in level for item in (node.values() if type(node) is dict else node)
+        )
+        level = [item for item in inside if isinstance(item, dict | list)]
+    return bool(level)
 
 
 def _distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

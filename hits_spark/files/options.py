@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from hits_spark.errors import HITSError
+from hits_spark.tables.labels import name_matches
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,9 @@ class ReadOptions:
     """The line or sheet row that holds the column names, counted from 1."""
     sheet: str | None = None
     text_columns: tuple[str, ...] = ()
-    """Kept as text whatever they look like. Case and stray spaces do not matter."""
+    """Kept as text whatever they look like. Wildcards may be used, and case does not matter."""
+    beside: "ReadOptions | None" = None
+    """The options of the study's main table. They settle what this file leaves in doubt."""
 
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", r"\t"):
@@ -28,6 +31,9 @@ class ReadOptions:
             raise HITSError("--decimal must be a point or a comma.")
         if self.header_row is not None and self.header_row < 1:
             raise HITSError("--header-row counts from 1.")
+
+    def keeps_text(self, name: str) -> bool:
+        return any(name_matches(pattern, name) for pattern in self.text_columns)
 
 
 DETECT = ReadOptions()

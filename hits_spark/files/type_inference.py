@@ -3,16 +3,15 @@
 The patterns use only what RE2 (Arrow) and Java (Spark) read alike.
 """
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.files.options import ReadOptions
-from hits_spark.tables.labels import loose
+from hits_spark.tables.labels import loose, quoted
 
-# Case matters: `Na` is sodium.
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "?")
 SPACES = "".join(map(chr, range(0x21))) + "\u00a0"
 MINUS = "\u2212"
 
@@ -27,6 +26,7 @@ class Kind(Enum):
     SPACED = auto()  # 1 234
     GROUPED_POINT = auto()  # 1,234.5
     GROUPED_COMMA = auto()  # 1.234,5
+    UNCLEAR_AMOUNT = auto()  # 1.200 € or 1,234 kg: text, which a decimal comma reads otherwise
     TEXT = auto()
 
 
@@ -61,9 +61,14 @@ _UNSIGNED = {
 # The first pattern that a trimmed cell matches gives its kind; a cell that matches none is text.
 PATTERNS = {kind: rf"^{_SIGN}(?:{digits})$" for kind, digits in _UNSIGNED.items()}
 PATTERNS[Kind.INTEGER] += f"|^{-(2**63)}$"
+PATTERNS[Kind.UNCLEAR_AMOUNT] = rf"^[^\w.,<>]{{0,3}}{_LEAD}(?:[.,]\d{{3}})+[^\d.,]{{0,12}}$"
+
+CODE_SHAPED = r"^[1-9]\d\d(?:\.\d\d?)?$"
+CodeShape = tuple[int, bool]
+"""Of a cell that could be an ICD-9 code: its length, and whether it ends in 0."""
 
 _EVIDENCE = {".": {Kind.POINT, Kind.GROUPED_POINT}, ",": {Kind.COMMA, Kind.GROUPED_COMMA}}
-_EITHER = set(PATTERNS) - _EVIDENCE["."] - _EVIDENCE[","]
+_EITHER = set(PATTERNS) - _EVIDENCE["."] - _EVIDENCE[","] - {Kind.UNCLEAR_AMOUNT}
 
 
 @dataclass(frozen=True)
@@ -77,8 +82,13 @@ class Notation:
         return _EITHER | _EVIDENCE[self.decimal]
 
     @property
+    def respelt(self) -> set[Kind]:
+        """What changes in a column of text, whose numbers are later read with a decimal point."""
+        return self.kinds | {Kind.UNCLEAR_AMOUNT} if self.decimal == "," else set()
+
+    @property
     def pattern(self) -> str:
-        return "|".join(pattern for kind, pattern in PATTERNS.items() if kind in self.kinds)
+        return "|".join(pattern for kind, pattern in PATTERNS.items() if kind in self.respelt)
 
     @property
     def replacements(self) -> dict[str, str]:
@@ -103,12 +113,12 @@ def plan_columns(
     delimiter: str | None,
 ) -> tuple[list[Column], Notation]:
     """Each column's type, from the kinds of its non-missing cells."""
-    as_text = {loose(name) for name in options.text_columns}
     # An unnamed, empty column is what a delimiter at the end of each line leaves.
     kept = [at for at, name in enumerate(names) if name or kinds[at]]
     check_unique(source, {at: names[at] for at in kept})
-    typed = {names[at]: kinds[at] for at in kept if loose(names[at]) not in as_text}
-    notation = Notation(options.decimal or _decimal_mark(source, typed, delimiter))
+    typed = {names[at]: kinds[at] for at in kept if not options.keeps_text(names[at])}
+    likely = options.beside.decimal if options.beside else None
+    notation = Notation(options.decimal or _decimal_mark(source, typed, delimiter, likely))
 
     def plan(at: int) -> Column:
         name, cell_kinds = names[at], kinds[at]
@@ -116,11 +126,24 @@ def plan_columns(
             return Column(at, name, "string", False)
         if cell_kinds <= notation.kinds:
             return Column(at, name, "int64" if cell_kinds == {Kind.INTEGER} else "double", False)
-        return Column(
-            at, name, "string", notation.decimal == "," and bool(cell_kinds & notation.kinds)
-        )
+        return Column(at, name, "string", bool(cell_kinds & notation.respelt))
 
     return [plan(at) for at in kept], notation
+
+
+def warn_of_codes(source: object, shapes: Mapping[str, set[CodeShape]]) -> None:
+    """A program writes a measurement with fixed decimals, or with no zero at the end."""
+
+    def is_mixed(cells: set[CodeShape]) -> bool:
+        return any(ends_in_zero and length > min(cells)[0] for length, ends_in_zero in cells)
+
+    if names := [name for name, cells in shapes.items() if is_mixed(cells)]:
+        warnings.warn(
+            f"In {source}, {quoted(names)} is read as a measurement, but is written like diagnosis "
+            "codes, in which a final zero matters. If it holds codes, name it in `categorical`.",
+            HITSWarning,
+            stacklevel=2,
+        )
 
 
 def check_unique(source: object, names: dict[int, str]) -> None:
@@ -135,7 +158,9 @@ def check_unique(source: object, names: dict[int, str]) -> None:
             )
 
 
-def _decimal_mark(source: object, columns: dict[str, set[Kind]], delimiter: str | None) -> str:
+def _decimal_mark(
+    source: object, columns: dict[str, set[Kind]], delimiter: str | None, likely: str | None
+) -> str:
     numeric = {name: kinds for name, kinds in columns.items() if Kind.TEXT not in kinds}
 
     def holding(kinds: set[Kind], among: dict[str, set[Kind]]) -> str | None:
@@ -153,10 +178,13 @@ def _decimal_mark(source: object, columns: dict[str, set[Kind]], delimiter: str 
             )
         if point or comma:
             return "." if point else ","
-    unclear = {Kind.COMMA_OR_THOUSANDS} | ({Kind.POINT_OR_THOUSANDS} if delimiter == ";" else set())
-    if column := holding(unclear, numeric):
+    column = holding({Kind.COMMA_OR_THOUSANDS}, numeric)
+    if delimiter == ";":
+        column = column or holding({Kind.POINT_OR_THOUSANDS}, numeric)
+        column = column or holding({Kind.UNCLEAR_AMOUNT}, columns)
+    if column and not likely:
         raise HITSError(
             f"In column {column} of {source}, a mark before three digits may be a decimal mark "
             "or separate thousands. Pass --decimal . or --decimal , to say which is the decimal."
         )
-    return "."
+    return likely or "."

@@ -4,7 +4,7 @@ The driver sees only the first lines. One pass on the executors then checks ever
 the kinds of cell in each column, and the frame that is returned casts accordingly.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 
 from pyspark.sql import DataFrame, SparkSession
@@ -13,20 +13,24 @@ from hits_spark.errors import HITSError
 from hits_spark.files import type_inference
 from hits_spark.files.charset import guess_encoding, marked_encoding, undecodable
 from hits_spark.files.delimited import ragged
-from hits_spark.files.layout import HEAD_LINES, broken_quote, find_layout
+from hits_spark.files.layout import FOOTER, HEAD_LINES, broken_quote, find_layout
 from hits_spark.files.options import ReadOptions
-from hits_spark.files.type_inference import Column, Kind, Notation
+from hits_spark.files.type_inference import CodeShape, Column, Kind, Notation
 from hits_spark.spark.csv_text import (
     CsvText,
     head_bytes,
     head_lines,
     literal,
+    mixes_line_ends,
     non_ascii_lines,
     translated,
 )
+from hits_spark.tables.labels import MISSING
 
 _BLANK = literal(r"^[\x00-\x20\xa0]*$")
-_MISSING = ", ".join(map(literal, type_inference.MISSING))
+_FOOTER = literal(f"^(?:{FOOTER})$")
+_NO_PATIENT = literal(rf"^(?:[\x00-\x20\xa0]*|{FOOTER})$")
+_MISSING = ", ".join(map(literal, sorted(MISSING)))
 
 
 @dataclass
@@ -35,29 +39,32 @@ class _Survey:
     unusual: set[int] = field(default_factory=set)  # columns to trim, or not all ASCII
     faults: Counter[str] = field(default_factory=Counter)
     top_rows: Counter[str] = field(default_factory=Counter)  # headers and titles, by file
+    code_shapes: dict[int, set[CodeShape]] = field(default_factory=lambda: defaultdict(set))
     multiline: bool = False
 
 
 def read_csv(spark: SparkSession, source: str, files: list[str], options: ReadOptions) -> DataFrame:
     head = head_bytes(spark, files[0], HEAD_LINES + (options.header_row or 0))
     stated = marked_encoding(head, options.encoding)
-    encoding = stated or guess_encoding(source, head.splitlines())
+    encoding = stated or guess_encoding(source, head.splitlines(), options)
     delimiter, header = find_layout(source, head_lines(head, encoding), options)
     text = CsvText(spark, source, files, encoding, delimiter, header)
     top = _top_rows(text)
     survey = _survey(text, top)
     if survey.faults["garbled"] and not stated:
-        encoding = guess_encoding(source, non_ascii_lines(spark, files))
+        encoding = guess_encoding(source, non_ascii_lines(spark, files), options)
         return read_csv(spark, source, files, replace(options, encoding=encoding))
     _check(text, survey)
 
     columns, notation = type_inference.plan_columns(
         source, header.names, survey.kinds, options, delimiter
     )
+    doubles = [column for column in columns if column.type == "double"]
+    type_inference.warn_of_codes(source, {c.name: survey.code_shapes[c.position] for c in doubles})
     values = [_value(text, column, notation, survey) for column in columns]
     # Without line breaks in cells, Spark can split one file among many tasks.
     frame = text.read(multiline=survey.multiline)
-    data = frame.where(f"{text.row} NOT IN ({top}) AND {text.row} NOT RLIKE {_BLANK}")
+    data = frame.where(f"{text.row} NOT IN ({top}) AND {text.row} NOT RLIKE {_NO_PATIENT}")
     return data.selectExpr(*values).toDF(*(column.name for column in columns))
 
 
@@ -75,6 +82,7 @@ def _survey(text: CsvText, top: str) -> _Survey:
     role = f"""CASE
         WHEN row IN ({top}) THEN 'top'
         WHEN row RLIKE {_BLANK} AND coalesce(malformed, '') RLIKE {only_delimiters} THEN 'blank'
+        WHEN row RLIKE {_FOOTER} THEN 'blank'
         WHEN malformed IS NOT NULL THEN 'ragged'
         ELSE 'data' END"""
     # Spark reads on past a broken quote. That leaves a cell that still has its opening quote, or
@@ -97,6 +105,7 @@ def _survey(text: CsvText, top: str) -> _Survey:
         WHEN raw RLIKE {runs_on} OR (at = {width - 1} AND raw RLIKE {holds_rows}) THEN 'quote'
         ELSE 'TEXT' END"""
     breaks = f"contains(row, {literal(chr(10))}) OR contains(row, {literal(chr(13))})"
+    is_code = f"length(cell) <= 6 AND cell RLIKE {literal(type_inference.CODE_SHAPED)}"
     counts = (
         text.read(multiline=True)
         .selectExpr("*", f"{text.row} AS row", "_metadata.file_path AS file")
@@ -116,15 +125,18 @@ def _survey(text: CsvText, top: str) -> _Survey:
             "unusual",
             "multiline",
             "IF(at = 0, file, NULL) AS file",
+            f"IF({is_code}, struct(length(cell), endswith(cell, '0')), NULL) AS shape",
         )
-        .groupBy("at", "kind", "unusual", "multiline", "file")
+        .groupBy("at", "kind", "unusual", "multiline", "file", "shape")
         .count()
     )
     survey = _Survey([set() for _ in range(width)])
-    for at, cell_kinds, is_unusual, multiline, file, count in counts.collect():
+    for at, cell_kinds, is_unusual, multiline, file, shape, count in counts.collect():
         survey.multiline |= multiline
         if is_unusual and cell_kinds in (*Kind.__members__, "missing"):
             survey.unusual.add(at)
+        if shape:
+            survey.code_shapes[at].add((shape[0], shape[1]))
         if file:
             survey.top_rows[file] += count if cell_kinds == "top" else 0
         if cell_kinds in Kind.__members__:
@@ -137,6 +149,11 @@ def _survey(text: CsvText, top: str) -> _Survey:
 def _check(text: CsvText, survey: _Survey) -> None:
     if count := survey.faults["garbled"]:
         raise undecodable(f"{text.source}, in {count:,} cells,", text.encoding)
+    if (survey.faults["quote"] or survey.faults["ragged"]) and mixes_line_ends(text):
+        raise HITSError(
+            f"{text.source} mixes kinds of line end (Windows, Unix or old Mac), which Spark cannot "
+            "split. Save it with one kind, or use --engine local."
+        )
     if survey.faults["quote"]:
         raise broken_quote(f"{text.source} (--engine local names the line)")
     if count := survey.faults["ragged"]:

@@ -100,6 +100,19 @@ class CsvText:
             )
 
 
+def mixes_line_ends(text: CsvText) -> bool:
+    """Whether the first file does. A last line with no end is no evidence."""
+    lines = text.spark.read.text(without_globs(text.files[0]), lineSep="\n")
+    mac, windows = literal("\r."), literal("\r")
+    kind = (
+        f"CASE WHEN value RLIKE {mac} THEN 'mac' WHEN endswith(value, {windows}) THEN 'windows' END"
+    )
+    counts = {
+        row[0]: row[1] for row in lines.selectExpr(f"{kind} AS k").groupBy("k").count().collect()
+    }
+    return len([kind for kind, count in counts.items() if kind or count > 1]) > 1
+
+
 def translated(cell: str, replacements: dict[str, str]) -> str:
     """SQL that replaces characters. `translate` deletes those past the end of its second list."""
     ordered = sorted(replacements, key=lambda old: not replacements[old])

@@ -144,3 +144,43 @@ def test_public_cohorts(read_local, cohorts):
     assert (len(rhc["ptid"]), rhc["ptid"][0], rhc["swang1"][0]) == (5735, "00005", "No RHC")
     breast = read_local(cohorts / "breast_genes" / "Breast.csv.gz")
     assert (len(breast), breast[""][0], set(breast["treat"])) == (1693, "GSM411292", {0.5, -0.5})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"{MARKER},new,1.5\nP2,usual,2.5\nP3,new,NA\n",
+        f"{MARKER},new,NA,2020-01-31\nP2,new,2.5,2020-02-01\n",
+        f"{MARKER},new,yes\nP2,usual,yes\nP3,new,no\n",
+    ],
+)
+def test_a_file_with_no_header_is_refused_without_its_first_row(read, save, content):
+    with pytest.raises(HITSError, match="no header") as caught:
+        read(save(content))
+    assert MARKER not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["arm,y,250.01\nnew,1.5,0\nnew,2,1\n", "arm,401,428\nnew,1,0\nnew,0,1\n", "code,name\nA,a\n"],
+)
+def test_columns_may_be_named_by_codes(read_local, save, content):
+    assert list(read_local(save(content))) == content.partition("\n")[0].split(",")
+
+
+def test_a_database_footer_is_no_patient(read, save):
+    footer = "\n(2 rows affected)\n\nCompletion time: 2024-05-01T10:00:00.123+01:00\n"
+    assert read(save(CLEAN + footer)) == TABLE
+
+
+def test_amounts_that_a_decimal_point_would_misread(read, save):
+    rows = "cost;dose\n1.200 €;2,5 mg\n950 €;1,250 mg\n"
+    with pytest.raises(HITSError, match="--decimal"):
+        read(save(rows))
+    expected = {"cost": ["1200 €", "950 €"], "dose": ["2,5 mg", "1.250 mg"]}
+    assert read(save(rows), decimal=",") == expected
+
+
+def test_numbers_written_like_diagnosis_codes_warn(read, save):
+    with pytest.warns(HITSWarning, match=r"csv, 'dx' is read as a measurement"):
+        read(save("dx,fixed,short\n250.10,250.10,250\n401.9,401.90,401.9\n"))

@@ -123,11 +123,11 @@ def test_delta_is_never_read_as_parquet(read, tmp_path):
 def test_bad_sources(read, tmp_path):
     (tmp_path / "bad.jsonl").write_text('{"a": 1}\n{"a": \n')
     (tmp_path / "bad.parquet").write_text("a,b\n1,2\n")
-    (tmp_path / "cohort.sav").write_text("a")
+    (tmp_path / "cohort.rds").write_text("a")
     for name, message in [
         ("bad.jsonl", "JSON object"),
         ("bad.parquet", "cannot be read as parquet"),
-        ("cohort.sav", "--format"),
+        ("cohort.rds", "--format"),
         ("absent.csv", "does not exist"),
     ]:
         with pytest.raises(HITSError, match=message):
