@@ -1,109 +1,93 @@
 """What makes a cohort unfit to model, and what a reader of the results should be told."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hits_spark.api.leaks import is_yes_or_no, sources
+from hits_spark.api.row_checks import FEWEST_EVENTS
+from hits_spark.api.row_checks import listed as listed
+from hits_spark.api.specification import Specification
 from hits_spark.core.aggregates.cohort import CohortMoments
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.reliability import strains
+from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.roles import Roles
-from hits_spark.tables.labels import LabelCounts, quoted, value_key
+from hits_spark.tables.labels import quoted
 
-FEWEST_PATIENTS = 3
-FEWEST_EVENTS = 5
 FEW_EVENTS = 30
 FEW_CLUSTERS = 40
 
 
-def listed(counts: Counter[str] | dict[str, int]) -> str:
-    return ", ".join(f"{reason}: {count:,}" for reason, count in counts.items()) or "none"
+def rarer_outcomes(moments: CohortMoments, roles: Roles, first_pass: Totals) -> list[int]:
+    """By arm, the patients with the event or without it, whichever are fewer."""
+    if roles.weight is None and roles.observed is None:
+        return [round(min(s.mean[-1], 1 - s.mean[-1]) * s.count) for s in moments.arms]
+    # A weighted rate is no count of patients.
+    arms = range(len(moments.arms))
+    return [min(first_pass["events"][arm], first_pass["spared"][arm]) for arm in arms]
 
 
-def check_first_pass(first_pass: Totals, roles: Roles, family: str) -> None:
-    if not first_pass:
-        raise HITSError("The table has no rows.")
-    labels: dict[str, LabelCounts] = section(first_pass, "role_labels")
-    outcome = roles.event_column
-    if roles.treatment is not None:
-        _require_labels(
-            labels[roles.treatment], roles.treatment, roles.arm_labels, "`treated` and `control`"
-        )
-    if roles.event is not None:
-        _require_labels(labels[outcome], outcome, [roles.event], "`event`")
-    elif (
-        outcome in labels
-        and first_pass["unassigned"]["no usable outcome"] > first_pass["assigned"].total()
-    ):
-        raise HITSError(
-            f"Column {outcome!r} holds mostly text or nothing: {labels[outcome].describe()}. "
-            "If it is a yes or no, name the label that counts as 1 with `event`."
-        )
-    require_patients(first_pass["assigned"], roles, first_pass["unassigned"])
-    if family == "binomial" and roles.observed is None and first_pass["not_binary"]:
-        raise HITSError(
-            f"family='binomial' needs an outcome of 0 and 1, but {first_pass['not_binary']:,} rows "
-            f"of {outcome!r} hold something else. Name the value that counts as 1 with `event`."
-        )
-
-
-def _require_labels(
-    counts: LabelCounts, column: str, wanted: Sequence[Sequence[str]], arguments: str
-) -> None:
-    present = set(map(value_key, counts.counts or ()))
-    for label in (label for labels in wanted for label in labels):
-        if value_key(label) not in present:
-            raise HITSError(
-                f"No row of {column!r} is {label!r}. It holds {counts.describe()}. Check "
-                f"{arguments}."
+def outcome_errors(
+    moments: CohortMoments, roles: Roles, family: str, rarer: Sequence[int]
+) -> Iterator[str]:
+    for name, sums, fewer in zip(roles.arm_names, moments.arms, rarer, strict=True):
+        if sums.variance[-1] == 0 and is_yes_or_no(moments):
+            yield (
+                f"In arm {name!r}, {'all' if sums.mean[-1] else 'none'} of the {sums.count:,} "
+                f"patients have the event in {roles.event_column!r}, so its risk cannot be "
+                "modelled. Check `event`, widen the cohort or the outcome, or compare the counts "
+                "by an exact test."
             )
-
-
-def require_patients(
-    counts: Counter[int], roles: Roles, left_out: Counter[str], unreadable: Sequence[str] = ()
-) -> None:
-    for arm, name in enumerate(roles.arm_names):
-        if counts[arm] < FEWEST_PATIENTS:
-            culprits = f" Unreadable values are in {quoted(unreadable)}." if unreadable else ""
-            raise HITSError(
-                f"Arm {name!r} has {counts[arm]} usable row(s), and needs at least "
-                f"{FEWEST_PATIENTS}. Rows left out: {listed(left_out)}.{culprits}"
-            )
-
-
-def check_moments(moments: CohortMoments, roles: Roles, encoding: Encoding, family: str) -> None:
-    for name, sums in zip(roles.arm_names, moments.arms, strict=True):
-        if sums.variance[-1] == 0:
-            raise HITSError(
+        elif sums.variance[-1] == 0:
+            yield (
                 f"The outcome {roles.outcome!r} is constant over the {sums.count:,} patients of "
                 f"arm {name!r}, so there is no uncertainty to measure. Check `outcome` and `event`."
             )
-        if (
-            family == "binomial"
-            and (rarer := _rarer_outcome(sums.mean[-1], sums.count)) < FEWEST_EVENTS
-        ):
-            raise HITSError(
-                f"In arm {name!r} only {rarer} of {sums.count:,} patients have the rarer outcome, "
+        elif family == "binomial" and fewer < FEWEST_EVENTS:
+            yield (
+                f"In arm {name!r} only {fewer} of {sums.count:,} patients have the rarer outcome, "
                 f"and a logistic model needs at least {FEWEST_EVENTS}. Widen the cohort or the "
                 "outcome."
             )
-    variance = moments.pooled.variance
-    varies = variance[:-1] > 0
-    within = np.max([sums.variance[:-1] for sums in moments.arms], axis=0)
-    covariance = moments.pooled.scatter[-1, :-1] / moments.pooled.weight
-    copies = {
-        f"the treatment {roles.treatment!r}": varies & (within <= 1e-12 * variance[:-1]),
-        f"the outcome {roles.outcome!r}": varies
-        & (covariance**2 > 0.99999 * variance[:-1] * variance[-1]),
-    }
-    for original, columns in copies.items():
-        if columns.any():
-            sources = _sources(encoding, np.flatnonzero(columns))
-            raise HITSError(f"{sources} copies {original}. Add it to `exclude`.")
+
+
+def outcome_warnings(
+    estimator: Specification, moments: CohortMoments, rarer: Sequence[int]
+) -> Iterator[str]:
+    yes_or_no, outcome = is_yes_or_no(moments), estimator.outcome
+    for name, fewer in zip(estimator.arm_names, rarer, strict=True):
+        if estimator.family == "binomial" and FEWEST_EVENTS <= fewer < FEW_EVENTS:
+            yield (
+                f"In arm {name!r} only {fewer} patients have the rarer outcome, so the intervals "
+                "are rough."
+            )
+    # The model variance is for the linear model alone, and is chosen with it.
+    if yes_or_no and not estimator.family_stated and estimator.variance != "model":
+        yield (
+            f"The outcome {outcome!r} is a yes or no, and the default linear model can give risks "
+            "below 0 or above 1. Set family='binomial', or family='gaussian' if you mean it."
+        )
+    of_an_event = yes_or_no or estimator.observed is not None
+    if of_an_event and estimator.treatment is not None and not estimator.direction_stated:
+        measure, better = ("risk of", "lower") if yes_or_no else ("time until", "higher")
+        yield (
+            f"The effect is on the {measure} the event in {estimator.event_column!r}, and no "
+            "direction was stated, so recommendations take higher as better. If the event is bad, "
+            f"set higher_is_better={not yes_or_no} (--{better}-is-better); if it is good, "
+            f"{yes_or_no}."
+        )
+
+
+def disclosure_warning(where: str) -> str:
+    return (
+        f"Fewer than {SMALLEST_SHOWN} people carry a value, level or code in {where}. The model "
+        "reveals their mean outcome and features: for a sole carrier, the whole row. Before "
+        "sharing it, set `min_prevalence`, raise `min_level_count`, or use `exclude`."
+    )
 
 
 def check_fit(fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encoding) -> None:
@@ -112,24 +96,8 @@ def check_fit(fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encod
             strong = arm.live[np.abs(arm.coefficients) > 1e-2 * np.sqrt(sums.variance[-1])]
             raise HITSError(
                 f"In arm {name!r} the outcome {roles.outcome!r} is an exact function of "
-                f"{_sources(encoding, strong)}. Add whichever was measured after treatment to "
+                f"{sources(encoding, strong)}. Add whichever was measured after treatment to "
                 "`exclude`."
-            )
-
-
-def first_pass_warnings(first_pass: Totals, roles: Roles) -> Iterator[str]:
-    if "ids" in first_pass and (share := first_pass["ids"].repeated_share):
-        yield (
-            f"{share:.1%} of the ids in {roles.id!r} are repeated, so the intervals are too short. "
-            f"Set cluster={roles.id!r}."
-        )
-    if roles.event is not None:
-        outcomes = first_pass["role_labels", roles.event_column]
-        others = set(map(value_key, outcomes.counts)) - set(map(value_key, roles.event))
-        if len(others) > 1:
-            yield (
-                f"{len(others):,} different labels of {roles.event_column!r} count as no event. It "
-                f"holds {outcomes.describe()}. List any that mean unknown in `missing_values`."
             )
 
 
@@ -142,21 +110,12 @@ def unreadable_warnings(unreadable: dict[str, int]) -> Iterator[str]:
         )
 
 
-def fit_warnings(
-    fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encoding
-) -> Iterator[str]:
+def fit_warnings(fitted: Fit, roles: Roles, encoding: Encoding) -> Iterator[str]:
     for index, (name, arm) in enumerate(zip(roles.arm_names, fitted.arms, strict=True)):
-        sums = moments.arms[index]
         if fitted.clusters and fitted.clusters[index] < FEW_CLUSTERS:
             yield (
                 f"Arm {name!r} has only {fitted.clusters[index]} clusters. With fewer than "
                 f"{FEW_CLUSTERS}, the intervals tend to be too short."
-            )
-        rarer = _rarer_outcome(sums.mean[-1], sums.count)
-        if fitted.settings.family == "binomial" and rarer < FEW_EVENTS:
-            yield (
-                f"In arm {name!r} only {rarer} patients have the rarer outcome, so the intervals "
-                "are rough."
             )
         yield from (f"In arm {name!r}, {strain}" for strain in strains(fitted, index))
         gap = np.abs(arm.mean - fitted.columns.mean)[arm.constant]
@@ -165,21 +124,8 @@ def fit_warnings(
         ]
         if lacking.size:
             yield (
-                f"{_sources(encoding, lacking)} has common values that never occur in arm "
+                f"{sources(encoding, lacking)} has common values that never occur in arm "
                 f"{name!r}. Patients with them are unsupported, and the average effect may be "
                 "wrong. Exclude the column if it follows from the treatment, or leave those "
                 "patients out with `where`."
             )
-
-
-def _rarer_outcome(rate: float, count: int) -> int:
-    return round(min(rate, 1 - rate) * count)
-
-
-def _sources(encoding: Encoding, columns: Sequence[int] | np.ndarray) -> str:
-    """The table's columns behind the design's; for a vector or a map, the entries themselves."""
-    names: list[str] = []
-    for column in columns:
-        sources = sorted(encoding.sources[column])
-        names += [encoding.names[column]] if sources[0] in encoding.inputs["vectors"] else sources
-    return quoted(dict.fromkeys(names))

@@ -4,14 +4,17 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hits_spark.api import checks
+from hits_spark.api.leaks import check_leaks, is_yes_or_no
+from hits_spark.api.row_checks import shortages
 from hits_spark.api.specification import Specification
 from hits_spark.api.summary import Summary
+from hits_spark.api.survey import Survey, survey_table
 from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, arm_moments
 from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.totals import Totals, section
@@ -21,15 +24,15 @@ from hits_spark.core.estimators.per_arm import fit_arms
 from hits_spark.core.nuisance.censoring import Censored
 from hits_spark.core.settings import Settings
 from hits_spark.engines import as_table
-from hits_spark.errors import HITSWarning
+from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.features import reasons
 from hits_spark.features.encoding import Encoding
-from hits_spark.features.first_pass import FirstPass, early_moments
-from hits_spark.features.learn import Learner, require_width
-from hits_spark.features.profile import Candidates
+from hits_spark.features.first_pass import early_moments
+from hits_spark.features.problems import Problems
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.roles import Roles
-from hits_spark.features.rules import Rules
-from hits_spark.tables.labels import label_of
+from hits_spark.features.screen import screened
+from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
 
 
@@ -42,6 +45,7 @@ class Preparation:
     warnings: Sequence[str]
     passes: Sequence[tuple[str, float]]
     start: float  # by `time.perf_counter`
+    revealing: Sequence[str] | None = None
 
 
 class Parts(NamedTuple):
@@ -54,16 +58,32 @@ class Parts(NamedTuple):
     compared: tuple[int, int]
 
 
-def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> Parts:
-    start = time.perf_counter()
-    passes, settings = Passes(as_table(frame)), estimator.part(Settings)
-    roles = estimator.part(Roles).matched_to(passes.table.schema)
-    first_pass, learner = read_table(estimator, passes, roles, code_names)
-    encoding = learner.encoding()
+class Summed(NamedTuple):
+    encoding: Encoding
+    cohort: Cohort
+    totals: Totals
+    moments: CohortMoments
 
-    cohort = cohort_of(passes, roles, encoding, settings)
-    totals = early_moments(first_pass, encoding) or cohort.total(arm_moments, "Summing moments")
-    moments = checked_moments(totals, roles, encoding, settings)
+
+@dataclass
+class Review:
+    """All that comes before the statistics, as far as the table's problems let it go."""
+
+    survey: Survey
+    dropped: dict[str, str]
+    left_out: dict[str, int]
+    revealing: list[str] = field(default_factory=list)
+    summed: Summed | None = None
+
+
+def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> Parts:
+    start, problems = time.perf_counter(), Problems()
+    passes, settings = Passes(as_table(frame)), estimator.part(Settings)
+    with problems.noting():
+        review = review_table(estimator, passes, code_names, problems)
+    problems.refuse_if_any()
+    assert review.summed is not None
+    roles, (encoding, cohort, totals, moments) = review.survey.roles, review.summed
     if encoding.rules.expand:
         room = min(encoding.rules.expand_budget, encoding.rules.max_columns - len(encoding.names))
         terms = choose_terms(cohort, moments, encoding.rules.expand, room)
@@ -72,9 +92,51 @@ def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> 
             cohort = with_encoding(cohort, encoding)
             moments = CohortMoments.of(cohort.total(arm_moments, "Summing moments"))
     fitted = fit_arms(cohort, moments, settings, clustered=roles.cluster is not None)
-    cautions = [*learner.warnings, *checks.first_pass_warnings(first_pass, roles)]
-    preparation = Preparation(first_pass["rows"], learner.dropped, cautions, passes.seconds, start)
+    rows = review.survey.first_pass["rows"]
+    preparation = Preparation(
+        rows, review.dropped, problems.warnings, passes.seconds, start, review.revealing
+    )
     return checked_parts(roles, encoding, fitted, moments, totals, preparation, stacklevel=4)
+
+
+def review_table(
+    estimator: Specification, passes: Passes, code_names: Mapping[Any, str], problems: Problems
+) -> Review:
+    survey = survey_table(estimator, passes, code_names, problems)
+    roles, encoding, first_pass = survey.roles, survey.encoding, survey.first_pass
+    review = Review(survey, survey.learner.dropped, dict(first_pass.get("unassigned", {})))
+    if encoding is None:
+        problems.warnings.extend(reasons.unusable_value_warnings(review.left_out))
+        return review
+    with problems.noting():
+        cohort = cohort_of(passes, roles, encoding, estimator.part(Settings))
+        encoding = within_width(encoding, cohort, review.dropped)
+        cohort = with_encoding(cohort, encoding)
+        totals = early_moments(first_pass, encoding) or cohort.total(arm_moments, "Summing moments")
+        review.left_out = rows_left_out(totals)
+        moments = checked_moments(estimator, roles, encoding, totals, first_pass, problems)
+        review.dropped |= redundant_columns(moments.columns, encoding.names)
+        few = survey.learner.few_carriers
+        behind = zip(encoding.names, encoding.sources, strict=True)
+        review.revealing = sorted({each for name, some in behind if name in few for each in some})
+        review.summed = Summed(encoding, cohort, totals, moments)
+    return review
+
+
+def within_width(encoding: Encoding, cohort: Cohort, dropped: dict[str, str]) -> Encoding:
+    """Screens the codes if they are too many, and adds to `dropped` how many went."""
+    if len(encoding.names) <= encoding.rules.max_columns:
+        return encoding
+    encoding, screened_out = screened(encoding, cohort)
+    dropped |= screened_out
+    return encoding
+
+
+def rows_left_out(totals: Totals) -> dict[str, int]:
+    """By reason, in an order that does not depend on the rows'."""
+    culprits = quoted(sorted(section(totals["problems"], "unreadable")))
+    named = {reasons.NO_FEATURE: f"{reasons.NO_FEATURE} (in {culprits})"}
+    return {named.get(why, why): rows for why, rows in sorted(totals["left_out"].items()) if rows}
 
 
 def checked_parts(
@@ -87,21 +149,21 @@ def checked_parts(
     stacklevel: int,
 ) -> Parts:
     checks.check_fit(fitted, moments, roles, encoding)
-    unreadable = section(totals["problems"], "unreadable")
-    cautions = [
-        *preparation.warnings,
-        *checks.unreadable_warnings(unreadable),
-        *checks.fit_warnings(fitted, moments, roles, encoding),
-    ]
-    for caution in cautions:
+    cautions = [*preparation.warnings, *checks.fit_warnings(fitted, roles, encoding)]
+    said = list(cautions)
+    if revealing := preparation.revealing:
+        said.append(checks.disclosure_warning(quoted(revealing)))
+        # The summary's warnings reach the report, which names no rare column.
+        cautions.append(checks.disclosure_warning(f"{len(revealing):,} column(s)"))
+    for caution in said:
         warnings.warn(caution, HITSWarning, stacklevel=stacklevel)
     names = roles.arm_names
     summary = Summary(
         rows=preparation.rows,
         patients={name: fitted.populations[str(arm)].count for arm, name in enumerate(names)},
-        left_out=dict(totals["left_out"]),
+        left_out=dict(reasons.by_kind(rows_left_out(totals))),
         imputed=section(totals["problems"], "missing"),
-        unreadable=unreadable,
+        unreadable=section(totals["problems"], "unreadable"),
         dropped=preparation.dropped | redundant_columns(moments.columns, encoding.names),
         outcome_means={
             n: float(sums.mean[-1]) for n, sums in zip(names, moments.arms, strict=True)
@@ -109,28 +171,11 @@ def checked_parts(
         warnings=cautions,
         passes=preparation.passes,
         seconds=time.perf_counter() - preparation.start,
+        reasons=rows_left_out(totals),
+        yes_or_no=is_yes_or_no(moments),
+        revealing=revealing,
     )
-    return Parts(roles, encoding, fitted, summary, roles.pair)
-
-
-def read_table(
-    estimator: Specification,
-    passes: Passes,
-    roles: Roles,
-    code_names: Mapping[Any, str],
-    *,
-    try_moments: bool = True,
-) -> tuple[Totals, Learner]:
-    rules = estimator.part(Rules).spelt_as(passes.table.schema)
-    candidates = Candidates.of(passes.table.schema, roles, rules)
-    if not rules.min_prevalence:
-        require_width(len(candidates.numbers), rules)
-    moments_at_once = try_moments and estimator.penalty != "cv" and roles.observed is None
-    step = FirstPass(roles, rules, candidates, moments_at_once)
-    first_pass = passes.run("Reading the table", step.inputs(), step)
-    checks.check_first_pass(first_pass, roles, estimator.family)
-    names = {label_of(code): str(name) for code, name in code_names.items()}
-    return first_pass, Learner(candidates, rules, first_pass, first_pass["assigned"].total(), names)
+    return Parts(roles, replace(encoding, columns=fitted.columns), fitted, summary, roles.pair)
 
 
 def cohort_of(passes: Passes, roles: Roles, encoding: Encoding, settings: Settings) -> Cohort:
@@ -147,15 +192,28 @@ def with_encoding(cohort: Any, encoding: Encoding) -> Cohort:
 
 
 def checked_moments(
-    totals: Totals, roles: Roles, encoding: Encoding, settings: Settings
+    estimator: Specification,
+    roles: Roles,
+    encoding: Encoding,
+    totals: Totals,
+    first_pass: Totals,
+    problems: Problems,
 ) -> CohortMoments:
     counts = Counter[int]()
     for (arm, _), part in section(totals, "moments").items():
         counts[arm] += part.count
-    unreadable = list(section(totals["problems"], "unreadable"))
-    checks.require_patients(counts, roles, totals["left_out"], unreadable)
+    unreadable = section(totals["problems"], "unreadable")
+    problems.warnings.extend(reasons.unusable_value_warnings(rows_left_out(totals)))
+    problems.warnings.extend(checks.unreadable_warnings(unreadable))
+    for shortage in shortages(counts, roles, totals["left_out"], list(unreadable)):
+        raise HITSError(shortage)
     moments = CohortMoments.of(totals)
-    checks.check_moments(moments, roles, encoding, settings.family)
+    rarer = checks.rarer_outcomes(moments, roles, first_pass)
+    if errors := list(checks.outcome_errors(moments, roles, estimator.family, rarer)):
+        problems.errors.extend(errors)
+    else:
+        check_leaks(moments, roles, encoding, problems)
+    problems.warnings.extend(checks.outcome_warnings(estimator, moments, rarer))
     return moments
 
 

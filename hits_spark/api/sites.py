@@ -13,6 +13,7 @@ import numpy as np
 
 from hits_spark.api import checks, fitting, storage
 from hits_spark.api.model import HITS, TAGS, HITSModel
+from hits_spark.api.survey import survey_table
 from hits_spark.api.tags import Tags
 from hits_spark.core.aggregates.cohort import Rows, Step, arm_moments
 from hits_spark.core.aggregates.moments import Moments
@@ -24,6 +25,7 @@ from hits_spark.descriptions.docstrings import documented
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.features.encoding import Encoding
+from hits_spark.features.problems import Problems
 from hits_spark.features.roles import Roles
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
@@ -54,15 +56,17 @@ class SharedEncoding:
     ) -> "SharedEncoding":
         """Take the columns, levels, codes and fill values from a pandas or Spark DataFrame."""
         _require_no_rows(estimator)
-        passes = Passes(as_table(reference))
-        roles = estimator.part(Roles).matched_to(passes.table.schema)
-        _, learner = fitting.read_table(
-            estimator, passes, roles, code_names or {}, try_moments=False
-        )
-        encoding = learner.encoding()
-        for caution in learner.warnings:
+        passes, problems = Passes(as_table(reference)), Problems()
+        with problems.noting():
+            survey = survey_table(estimator, passes, code_names or {}, problems, try_moments=False)
+        problems.refuse_if_any()
+        assert survey.encoding is not None
+        roles, dropped = survey.roles, survey.learner.dropped
+        cohort = fitting.cohort_of(passes, roles, survey.encoding, estimator.part(Settings))
+        encoding = fitting.within_width(survey.encoding, cohort, dropped)
+        for caution in problems.warnings:
             warnings.warn(caution, HITSWarning, stacklevel=2)
-        shared = cls(estimator.sealed(), roles, encoding, learner.dropped)
+        shared = cls(estimator.sealed(), roles, encoding, dropped)
         return replace(shared, fingerprint=storage.fingerprint(shared, _TAGS))
 
     @documented(name="of this part", min_count="warn of what fewer patients share")
@@ -168,11 +172,13 @@ class SiteMoments:
         roles, encoding, settings = shared.roles, shared.encoding, shared.estimator.part(Settings)
         totals: Totals = {("moments", (arm, 0)): sums for arm, sums in self.arms.items()}
         totals |= {"left_out": self.left_out, "problems": self.problems}
-        moments = fitting.checked_moments(totals, roles, encoding, settings)
+        problems = Problems(warnings=list(self.warnings))
+        moments = fitting.checked_moments(shared.estimator, roles, encoding, totals, {}, problems)
+        problems.refuse_if_any()
         fitted = fit_arms(_NoRows(), moments, settings)
         rows = moments.pooled.count + sum(self.left_out.values())
         preparation = fitting.Preparation(
-            rows, shared.dropped, self.warnings, passes=[], start=start
+            rows, shared.dropped, problems.warnings, passes=[], start=start
         )
         parts = fitting.checked_parts(
             roles, encoding, fitted, moments, totals, preparation, stacklevel=3

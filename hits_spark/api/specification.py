@@ -18,11 +18,17 @@ class _Assumed(int):
         return "True"
 
 
+class _AssumedFamily(str):
+    """Equal to "gaussian", but known to be the default."""
+
+
 _ASSUMED: Any = _Assumed(1)
+_ASSUMED_FAMILY = _AssumedFamily("gaussian")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification(Settings, Rules, Roles):
+    family: str = _ASSUMED_FAMILY
     higher_is_better: bool = _ASSUMED
     keep_rows: bool = False
     direction_stated: bool = field(default=False, init=False, repr=False, compare=False)
@@ -36,6 +42,8 @@ class Specification(Settings, Rules, Roles):
                 raise HITSError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         stated = not isinstance(self.higher_is_better, _Assumed)
         vars(self).update(direction_stated=stated, higher_is_better=bool(self.higher_is_better))
+        if isinstance(self.family, _AssumedFamily):
+            vars(self).update(family="gaussian", _family_assumed=True)
         if (self.tau is not None) != self.keep_rows:
             raise HITSError(
                 "The bound `tau` on |Xu| needs patients' rows in the model. Give both `tau` and "
@@ -47,9 +55,14 @@ class Specification(Settings, Rules, Roles):
         if self.horizon is not None and self.outcome in (*self.log, *self.log1p):
             raise HITSError("A censored time is compared with `horizon`, so it cannot be logged.")
 
+    @property
+    def family_stated(self) -> bool:
+        return "_family_assumed" not in vars(self)
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The arguments, by name. `deep` is scikit-learn's, and changes nothing here."""
         params = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
+        params |= {} if self.family_stated else {"family": _ASSUMED_FAMILY}
         return params if self.direction_stated else params | {"higher_is_better": _ASSUMED}
 
     def set_params(self, **params: Any) -> Self:

@@ -2,20 +2,38 @@
 
 import operator
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
+from hits_spark.features.rules import Rules
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import is_missing, parse_number, value_key
+from hits_spark.tables.labels import is_plain_number, level_key, parse_number, value_key
+from hits_spark.tables.schema import Schema
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_CONDITION = re.compile(r"(.*?)\s+(<=|>=|==|!=|<|>|=|not in|in)\s+(.+)", re.DOTALL)
-_COMPACT = re.compile(r"(.*?)\s*(<=|>=|==|!=|<|>|=)\s*(.+)", re.DOTALL)
-_QUOTED = re.compile(r"`(.*)`\s*(<=|>=|==|!=|<|>|=|not in|in)\s*(.+)", re.DOTALL)
+_SYNONYMS = {"=": "==", "<>": "!=", "\u2260": "!=", "\u2264": "<=", "\u2265": ">="}
+_SYMBOL, _WORD = "<=|>=|==|!=|<>|[<>=\u2260\u2264\u2265]", "not in|in"
+# Where a name may end, the likelier places first.
+_RELATIONS = [
+    re.compile(rf"(?<=`)\s*({_SYMBOL}|{_WORD})", re.IGNORECASE),
+    re.compile(rf"(?<!\snot)\s({_SYMBOL}|{_WORD})(?=\s)", re.IGNORECASE),
+    re.compile(rf"({_SYMBOL}|(?<=\s)(?:{_WORD})(?=[(\[]))", re.IGNORECASE),
+]
+_QUOTED = re.compile(
+    "'[^']*'|\"[^\"]*\"|[\u2018\u2019][^\u2019]*\u2019|[\u201c\u201e][^\u201d]*\u201d"
+)
+_ITEM = re.compile(rf"\s*({_QUOTED.pattern}|[^,]*)\s*(?:,|$)")
 _COMPOUND = re.compile(r"\s(and|or|&&?|\|\|?)\s.*[<>=]", re.IGNORECASE)
+_INTEGER = re.compile(r"-?(0|[1-9][0-9]*)")
+ADVICE = (
+    "Give `where` a list of single conditions, all of which must hold, such as 'age >= 18' and "
+    "'site in north, east'."
+)
 
 
 @dataclass(frozen=True)
@@ -25,31 +43,87 @@ class Condition:
     value: str
 
     @classmethod
-    def parse(cls, text: str) -> "Condition":
-        patterns = (_QUOTED, _CONDITION, _COMPACT)
-        match = next(filter(None, (pattern.fullmatch(text.strip()) for pattern in patterns)), None)
-        if match is None or _COMPOUND.search(match[3]):
-            raise HITSError(
-                f"Cannot read the condition {text!r}. Give `where` a list of single conditions, "
-                "such as 'age >= 18' and 'site in north, east'."
-            )
-        condition = cls(*match.groups())
-        if condition.is_numeric and not np.isfinite(parse_number(condition.value)):
-            raise HITSError(f"The condition {text!r} must compare with a number.")
-        return condition
+    def parse(cls, text: str, schema: Schema | None = None) -> "Condition":
+        """A name may hold `in` or `>`, so a table's names decide where the relation stands."""
+        readings = list(cls._readings(text.strip()))
+        sound = [reading for reading in readings if reading._is_sound]
+        known = [each for each in sound if schema is not None and each.column in schema]
+        if sound:
+            return (known or sound)[0]
+        if readings and readings[0].is_numeric and not _COMPOUND.search(readings[0].value):
+            raise HITSError(f"The condition {text!r} must compare with a number. {ADVICE}")
+        raise HITSError(f"Cannot read the condition {text!r}. {ADVICE}")
+
+    @classmethod
+    def _readings(cls, text: str) -> Iterator["Condition"]:
+        for match in (match for pattern in _RELATIONS for match in pattern.finditer(text)):
+            column, value = text[: match.start()].strip(), text[match.end() :].strip()
+            if len(column) > 1 and column[0] == column[-1] == "`":
+                column = column[1:-1]
+            if value:
+                yield cls(column, _SYNONYMS.get(match[1], match[1].lower()), value)
+
+    def __str__(self) -> str:
+        return f"`{self.column}` {self.relation} {self.value}"
 
     @property
     def is_numeric(self) -> bool:
         return self.relation in _ORDERINGS
 
-    def __call__(self, batch: Batch) -> Array:
-        """Which rows meet the condition. A missing value meets none."""
+    @property
+    def excludes(self) -> bool:
+        return self.relation in ("!=", "not in")
+
+    @cached_property
+    def values(self) -> list[str]:
+        """As they are written, with any quotes."""
+        if "in" not in self.relation:
+            return [self.value]
+        listed = self.value
+        if listed[0] + listed[-1] in ("()", "[]", "{}"):
+            listed = listed[1:-1]
+        return [item.strip() for item in _ITEM.findall(listed) if item.strip()]
+
+    def __call__(self, batch: Batch, rules: Rules) -> tuple[Array, Array]:
+        """Which rows meet it, and their values: NaN if missing, infinite if unreadable."""
         if self.is_numeric:
-            values = batch.numbers([self.column])[:, 0]
-            return np.isfinite(values) & _ORDERINGS[self.relation](values, parse_number(self.value))
-        listed = self.value.strip("()[]").split(",") if "in" in self.relation else [self.value]
-        keys = {value_key(value.strip().strip("'\"")) for value in listed}
-        wanted = self.relation not in ("!=", "not in")
-        return batch.labels(self.column).map(
-            lambda label: not is_missing(label) and (value_key(label) in keys) == wanted, bool
-        )
+            values, bound = self._numbers(batch, rules), parse_number(self.value)
+            return np.isfinite(values) & _ORDERINGS[self.relation](values, bound), values
+        labels = batch.labels(self.column)
+        missing, listed = rules.missing(self.column, labels), np.zeros(len(batch), bool)
+        for rows in self.matches(batch, rules).values():
+            listed |= rows
+        return ~missing & (listed != self.excludes), np.where(missing, np.nan, 0)
+
+    def matches(self, batch: Batch, rules: Rules) -> dict[str, Array]:
+        """The rows that hold each of the values."""
+        labels, typed = batch.labels(self.column), self.column in batch.selection.numeric_labels
+        keys = {
+            key: np.array(list(map(key, labels.distinct)), object) for key in (level_key, value_key)
+        }
+
+        def holding(value: str) -> Array:
+            # In text, 250.1 and 250.10 are two codes; but 7 may be written 007 or 7.0.
+            counted = _INTEGER.fullmatch(value) and self.column not in rules.categorical
+            key = value_key if typed or counted else level_key
+            return np.asarray(keys[key] == key(unquoted(value)), bool)[labels.codes]
+
+        return {value: holding(value) for value in self.values}
+
+    def _numbers(self, batch: Batch, rules: Rules) -> Array:
+        if self.column not in batch.selection.number_positions:
+            return rules.numbers(batch, self.column)
+        values, bound = batch.numbers([self.column])[:, 0], parse_number(self.value)
+        if abs(bound) < 2**23 and (single := float(np.float32(bound))) % 1:
+            values = np.where(values == single, bound, values)  # 0.1, in single precision
+        return np.where(np.isin(values, rules.missing_numbers(self.column)), np.nan, values)
+
+    @property
+    def _is_sound(self) -> bool:
+        if self.is_numeric:
+            return is_plain_number(self.value) and np.isfinite(parse_number(self.value))
+        return not _COMPOUND.search(_QUOTED.sub("", self.value))
+
+
+def unquoted(value: str) -> str:
+    return value[1:-1].strip() if _QUOTED.fullmatch(value) else value

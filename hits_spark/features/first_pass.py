@@ -5,20 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from hits_spark.core.aggregates.cohort import arm_moments
 from hits_spark.core.aggregates.totals import Totals, section
-from hits_spark.core.arrays import Array
 from hits_spark.features.encoding import Encoding, Numbers
+from hits_spark.features.filter_checks import tally
 from hits_spark.features.profile import Candidates
 from hits_spark.features.reader import RowReader
+from hits_spark.features.role_counts import count_roles
 from hits_spark.features.roles import Roles
 from hits_spark.features.rules import Rules
+from hits_spark.features.shapes import count_units
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import is_missing
-
-_SAMPLED_IDS = 65_536
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,32 +27,35 @@ class FirstPass:
     rules: Rules
     candidates: Candidates
     try_moments: bool
+    by_roles: bool = True  # or else profile every row, so as to find the columns' problems too
 
     def inputs(self) -> list[dict[str, list[str]]]:
-        ids = [] if self.roles.id is None else [self.roles.id]
-        return [self.candidates.inputs(), self.roles.inputs(), {"labels": ids}]
+        if not self.by_roles:
+            return [self.candidates.inputs()]
+        labels = [name for name in (self.roles.id, self.roles.observed) if name is not None]
+        return [self.candidates.inputs(), self.roles.inputs(), {"labels": labels}]
 
     def __call__(self, batch: Batch) -> Totals:
-        roles, assignment = self.roles, self.roles.assign(batch, self.rules)
-        outcome = assignment.outcome[assignment.usable]
-        totals: Totals = {
-            "rows": len(batch),
-            "assigned": Counter(assignment.arm[assignment.usable].tolist()),
-            "unassigned": assignment.left_out,
-            "not_binary": int((~np.isin(outcome, (0, 1))).sum()),
-        }
-        for name in {*batch.selection.labels}.intersection([roles.treatment, roles.event_column]):
-            labels = batch.labels(name)
-            totals["role_labels", name] = labels.counts(among=~self.rules.missing(name, labels))
+        totals: Totals = {"rows": len(batch)} | self._units(batch)
+        if not self.by_roles:
+            return totals | {"profiled": len(batch)} | self.candidates.profile(batch, self.rules)
+        assignment = self.roles.assign(batch, self.rules)
+        totals |= count_roles(self.roles, self.rules, batch, assignment)
+        totals |= tally(self.roles.conditions, batch, self.rules)
         if not assignment.usable.any():
-            return totals
+            return totals | {"skipped": assignment.left_out}
         usable = batch.where(assignment.usable)
-        if roles.id is not None and roles.cluster is None:
-            ids = usable.labels(roles.id)
-            hashes = pd.util.hash_array(np.array(ids.distinct, object))[ids.codes]
-            totals["ids"] = IdSample.of(hashes[~ids.map(is_missing, bool)])
         profile = self.candidates.profile(usable, self.rules)
-        return totals | profile | self._early_moments(batch, profile)
+        return totals | {"profiled": len(usable)} | profile | self._early_moments(batch, profile)
+
+    def _units(self, batch: Batch) -> Totals:
+        """Over all rows, since the outcome's unit decides which of them are usable."""
+        wanted = {name for part in self.inputs() for name in part.get("numbers", ())}
+        totals: Totals = {}
+        for name in wanted.difference(batch.selection.numbers):
+            labels = batch.labels(name)
+            totals["units", name] = count_units(labels, ~self.rules.missing(name, labels))
+        return totals
 
     def _early_moments(self, batch: Batch, profile: Totals) -> Totals:
         """Complete numeric tables are common and large, and this saves them a whole pass."""
@@ -81,10 +82,11 @@ class FirstPass:
 
 
 def early_moments(first_pass: Totals, encoding: Encoding) -> Totals | None:
-    """The moments that the survey summed, if every batch was encoded as the whole table is."""
+    """The moments that the first pass summed, if every batch was encoded as the whole table is."""
     if set(first_pass["batch_shapes"]) != {_shape(encoding)}:
         return None
-    return section(first_pass, ("early", _shape(encoding)))
+    totals = section(first_pass, ("early", _shape(encoding)))
+    return totals | {"left_out": totals["left_out"] + first_pass.get("skipped", Counter())}
 
 
 def _shape(encoding: Encoding) -> tuple[int, ...]:
@@ -94,24 +96,3 @@ def _shape(encoding: Encoding) -> tuple[int, ...]:
 def _as_given(layout: str, column: str, keys: Sequence[str | int]) -> Numbers:
     names, count = list(map(str, keys)), len(keys)
     return Numbers(layout, column, count, keys, names, np.zeros(count), np.zeros(0, int))
-
-
-@dataclass(frozen=True, eq=False)
-class IdSample:
-    """How often each of the ids with the smallest hashes occurs: a fair sample of fixed size."""
-
-    hashes: Array
-    counts: Array
-
-    @classmethod
-    def of(cls, hashes: Array, counts: Array | None = None) -> "IdSample":
-        distinct, which = np.unique(hashes, return_inverse=True)
-        return cls(distinct[:_SAMPLED_IDS], np.bincount(which, counts)[:_SAMPLED_IDS])
-
-    def __add__(self, other: "IdSample") -> "IdSample":
-        hashes = np.append(self.hashes, other.hashes)
-        return IdSample.of(hashes, np.append(self.counts, other.counts))
-
-    @property
-    def repeated_share(self) -> float:
-        return float(np.mean(self.counts > 1)) if self.counts.size else 0.0

@@ -19,7 +19,7 @@ def implied_sources(columns: Columns | None, sources: Sequence[str]) -> frozense
 
 
 def completed(design: Matrix, read: Array, columns: Columns) -> Matrix:
-    """From the columns that were `read`, all of them: the rest as they always were in the cohort."""
+    """Add to the columns that were `read` the others, as they always were in the cohort."""
     origin = np.where(read, np.arange(len(read)), columns.twin[: len(read)])
     mean, scale = columns.mean[: len(read)], columns.scale[: len(read)]
     copied = ~read & (scale > 0)

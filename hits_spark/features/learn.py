@@ -3,17 +3,22 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from hits_spark.core.aggregates.totals import Totals
+from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding, Numbers
 from hits_spark.features.levels import digest
+from hits_spark.features.problems import Problems
 from hits_spark.features.profile import Candidates, ColumnCounts
 from hits_spark.features.rules import Rules
-from hits_spark.tables.labels import MOST_LEVELS, LabelCounts, level_key
+from hits_spark.features.screen import is_screened
+from hits_spark.features.vetting import Vetting
+from hits_spark.tables.labels import LabelCounts, level_key, value_key
 
 _LONGEST_VECTOR = 2**22
 
@@ -25,71 +30,53 @@ class Learner:
     candidates: Candidates
     rules: Rules
     profile: Totals
-    patients: int
     code_names: Mapping[str, str]
+    problems: Problems
     dropped: dict[str, str] = field(default_factory=dict)  # with the reason
-    warnings: list[str] = field(default_factory=list)
+    blocks: list[Numbers | Category] = field(default_factory=list)
+    few_carriers: set[str] = field(default_factory=set)  # design columns
+
+    @property
+    def patients(self) -> int:
+        return self.profile["profiled"]
 
     def encoding(self) -> Encoding:
-        for name, reason in self.candidates.unusable.items():
-            self._refuse(name, reason, "Turn it into a number")
-        readings = {name: self._reading_of(name) for name in self.candidates.texts}
+        """Of the columns that have no problem. With `screen`, it may still be too wide."""
+        candidates = self.candidates
+        vetting = Vetting(self.rules, self.profile, self.problems, self.dropped)
+        for name, reason in candidates.unusable.items():
+            vetting.set_aside(name, reason, "Turn it into a number")
+        readings = {name: vetting.reading_of(name) for name in candidates.texts}
         numbers = [name for name, reading in readings.items() if reading == "numbers"]
         levels = [name for name, reading in readings.items() if reading == "levels"]
-
-        counted = [
-            self.profile["counts", "numbers"].table.loc[list(self.candidates.numbers)],
-            self.profile["counts", "texts"].table.loc[numbers],
-        ]
-        blocks: list[Numbers | Category] = [
-            self._numbers("columns", "", ColumnCounts(self.patients, pd.concat(counted))),
-            *map(self._vector, self.candidates.vectors),
-            *map(self._codes, self.candidates.codes),
-            *map(self._category, [*self.candidates.categories, *levels]),
-        ]
+        counted = pd.concat(
+            [
+                self.profile["counts", "numbers"].table.loc[list(candidates.numbers)],
+                self.profile["counts", "texts"].table.loc[numbers],
+            ]
+        )
+        measures = [vetting.measures(*column) for column in counted["missing"].items()]
+        counts = ColumnCounts(self.patients, counted.loc[np.array(measures, bool)])
+        blocks = self.blocks
+        blocks.append(self._numbers("columns", "", counts))
+        for learn, names in (
+            (self._vector, candidates.vectors),
+            (self._codes, candidates.codes),
+            (self._category, [*candidates.categories, *levels]),
+        ):
+            for name in names:
+                with self.problems.noting():
+                    blocks.append(learn(name))
+        unscreened = [b for b in blocks if not (self.rules.screen and is_screened(b))]
+        require_width(sum(len(block.names) for block in unscreened), self.rules)
         encoding = Encoding(self.rules, [block for block in blocks if block.names])
-        require_width(len(encoding.names), self.rules)
-        if not encoding.names:
+        if not encoding.names and not self.problems.errors:
             raise HITSError(
                 "No usable feature is left"
                 + "".join(f"; {n!r}: {why}" for n, why in list(self.dropped.items())[:5])
                 + ". Name some in `features`, or lower `min_prevalence`."
             )
         return encoding
-
-    def _reading_of(self, name: str) -> str | None:
-        """Whether a column of text holds "numbers" or "levels", or is of no use."""
-        shapes, counts = self.profile["shapes", name], self.profile["levels", name].counts
-        filled = sum(shapes.values())
-        distinct = MOST_LEVELS if counts is None else len(counts)
-        like_id = counts is None or distinct > max(10, filled / 2)
-        if 2 * shapes["date"] > filled:
-            self._refuse(name, "it holds dates", "Turn it into a number")
-            return None
-        numeric = shapes["number"] + shapes["padded"] + shapes["limit"]
-        if shapes["number"] and 2 * numeric >= filled:
-            codes = shapes["code"] + shapes["padded"]
-            if not codes and shapes["word"] <= max(1, 0.05 * filled):
-                return "numbers"
-            if distinct > 20 and not (like_id and shapes["padded"]):
-                raise HITSError(
-                    f"Column {name!r} mixes {shapes['number']:,} numbers with "
-                    f"{filled - shapes['number']:,} codes or words. List it in `categorical` if it "
-                    "holds codes, in `numeric` if it holds measurements, or in `exclude`."
-                )
-        if like_id:
-            reason = "nearly every row has its own value, like an id"
-            self._refuse(name, reason, "List it in `categorical` if it is one")
-            return None
-        return "levels"
-
-    def _refuse(self, name: str, reason: str, advice: str) -> None:
-        if self.rules.features is not None:
-            raise HITSError(
-                f"Cannot use {name!r}: {reason}. {advice}, or take it out of `features`."
-            )
-        self.dropped[name] = reason
-        self.warnings.append(f"Column {name!r} is not used: {reason}. {advice}, or `exclude` it.")
 
     def _vector(self, name: str) -> Numbers:
         lengths = self.profile["lengths", name]
@@ -100,7 +87,7 @@ class Learner:
                 "share one. For lists of codes, use a long table."
             )
         counts = self.profile["vector", (name, length)]
-        if not self.rules.min_prevalence or length > _LONGEST_VECTOR:
+        if not self.rules.drops_codes or length > _LONGEST_VECTOR:
             require_width(length, self.rules)
         whole = counts.table.reindex(range(length), fill_value=0.0)
         return self._numbers("vector", name, ColumnCounts(counts.rows, whole), length)
@@ -122,15 +109,21 @@ class Learner:
             # Counted and not named: a code that few patients have can point to them.
             self.dropped[f"{rare.sum():,} entries of {column}"] = reason
         table = table[~rare]
-        require_width(len(table), self.rules)
+        if layout == "columns" or not self.rules.screen:
+            require_width(len(table), self.rules)
         keys = table.index.tolist()
+        labels = [self._label(layout, column, key) for key in keys]
+        # Of a flag that nearly all have, it is the others who stand apart.
+        carriers, readable = carriers[~rare], readable[~rare]
+        apart = carriers.mask(table["sum"] == carriers, np.minimum(carriers, readable - carriers))
+        self.few_carriers.update(compress(labels, apart.between(1, SMALLEST_SHOWN - 1)))
         return Numbers(
             layout=layout,
             column=column,
             length=length,
             keys=keys,
-            labels=[self._label(layout, column, key) for key in keys],
-            fill=(table["sum"] / readable[~rare].clip(lower=1)).to_numpy(),
+            labels=labels,
+            fill=(table["sum"] / readable.clip(lower=1)).to_numpy(),
             indicated=np.flatnonzero(table["missing"]),
         )
 
@@ -158,6 +151,15 @@ class Learner:
                 f"pooled as '(rare)': each has fewer than {least:.0f} patients"
             )
         levels = [spelling[key] for key in keys if counts[key] >= least]
+        sizes = {spelling[key]: counts[key] for key in keys if counts[key] >= least}
+        sizes["(rare)"] = counts.total() - sum(sizes.values())
+        self.few_carriers.update(f"{name}={k}" for k, n in sizes.items() if 0 < n < SMALLEST_SHOWN)
+        values = set(map(value_key, keys))
+        if len(values) < len(keys) and not any("." in value for value in values):
+            self.problems.warnings.append(
+                f"Column {name!r} spells one value in several ways, as 2 and 2.0 or 02, and each "
+                "is a level of its own. If they are the same, write them alike."
+            )
         return Category(name, levels, rare, has_missing=counts.total() < self.patients)
 
 
@@ -166,5 +168,6 @@ def require_width(columns: int, rules: Rules) -> None:
         raise HITSError(
             f"The features come to {columns:,} columns, over the limit of {rules.max_columns:,}: "
             f"each Gram matrix would take {8 * columns**2 / 1e9:.1f} GB. Drop rare codes with "
-            "`min_prevalence`, name fewer `features`, or raise `max_columns`."
+            "`min_prevalence`, keep the most relevant with `screen`, name fewer `features`, or "
+            "raise `max_columns`."
         )

@@ -1,6 +1,5 @@
 """The first pass: what each column holds, among the rows that can be used."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,24 +10,15 @@ from scipy import sparse
 
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
-from hits_spark.errors import HITSError
+from hits_spark.features.disguises import traits
+from hits_spark.features.problems import Problems
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.roles import Roles
 from hits_spark.features.rules import Rules
-from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import parse_number, quoted
+from hits_spark.features.shapes import shape_of
+from hits_spark.tables.batch import Batch, Labels
+from hits_spark.tables.labels import quoted
 from hits_spark.tables.schema import Kind, Schema
-
-_DAY, _MONTH = r"\d{1,2}", r"(\d{1,2}|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_SHAPES = {
-    "code": re.compile(r"0\d+(\.\d*)?|[a-z]\d{2,4}(\.\d{1,4})?", re.IGNORECASE),
-    "limit": re.compile(r"[<>\u2264\u2265]=?\s*[+-]?[\d.]+"),
-    "date": re.compile(
-        rf"(\d{{4}}[-/.]{_MONTH}[-/.]{_DAY}|\d{{4}}-(0[1-9]|1[0-2])"
-        rf"|({_DAY}[-/. ]{_MONTH}|{_MONTH}[-/. ]{_DAY}),?[-/. ](\d{{4}}|\d\d))([ t]\d.*)?",
-        re.IGNORECASE,
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -43,23 +33,33 @@ class Candidates:
     unusable: dict[str, str]  # with the reason
 
     @classmethod
-    def of(cls, schema: Schema, roles: Roles, rules: Rules) -> "Candidates":
+    def of(cls, schema: Schema, roles: Roles, rules: Rules, problems: Problems) -> "Candidates":
         reserved = {*roles.columns, *rules.exclude}
         # A patient's hospital or sampling weight may well be a feature; the rest never can.
         barred = {roles.treatment, roles.outcome, roles.observed, roles.id}
         if clash := [name for name in rules.features or () if name in barred]:
-            raise HITSError(f"{quoted(clash)} has another role, so it cannot be in `features`.")
+            problems.errors.append(
+                f"{quoted(clash)} has another role, so it cannot be in `features`."
+            )
         names = [name for name in schema.names if name not in reserved]
         if rules.features is not None:
-            names = [name for name in dict.fromkeys(rules.features) if name not in rules.exclude]
+            names = [
+                name
+                for name in dict.fromkeys(rules.features)
+                if name not in {*rules.exclude, *clash}
+            ]
         numeric = {*rules.numeric, *rules.log1p, *rules.log}
         by_kind: dict[Kind, list[str]] = {kind: [] for kind in Kind}
         for name in names:
-            kind = Kind.CATEGORY if name in rules.categorical else schema.kind(name)
-            scalar = kind is Kind.BOOLEAN or (
-                name in numeric and kind in (Kind.TEXT, Kind.CATEGORY)
-            )
-            by_kind[Kind.NUMBER if scalar else kind].append(name)
+            with problems.noting():
+                kind = schema.kind(name)
+                if name in rules.categorical:
+                    schema.select(labels=[name])
+                    kind = Kind.CATEGORY
+                scalar = kind is Kind.BOOLEAN or (
+                    name in numeric and kind in (Kind.TEXT, Kind.CATEGORY)
+                )
+                by_kind[Kind.NUMBER if scalar else kind].append(name)
         unusable = {
             name: f"its type is {kind.value}"
             for kind in (Kind.DATE, Kind.OTHER)
@@ -78,17 +78,20 @@ class Candidates:
 
     def profile(self, batch: Batch, rules: Rules) -> Totals:
         """Runs on an executor."""
-        totals: Totals = {
-            ("counts", "numbers"): ColumnCounts.of(read_columns(batch, self.numbers, rules)),
-            ("counts", "texts"): ColumnCounts.of(read_columns(batch, self.texts, rules)),
-        }
+        totals: Totals = {}
+        for part, names in (("numbers", self.numbers), ("texts", self.texts)):
+            readings = read_columns(batch, names, rules)
+            totals["counts", part] = ColumnCounts.of(readings)
+            totals |= traits(names, readings.values)
         for name in [*self.categories, *self.texts]:
             labels = batch.labels(name)
             missing = rules.missing(name, labels)
             totals["levels", name] = labels.counts(among=~missing)
             if name in self.texts:
-                shapes = labels.map(_shape, object)[~missing]
-                totals["shapes", name] = Counter(shapes.tolist())
+                unit = rules.units.get(name, "")
+                shapes = Labels([shape_of(label, unit) for label in labels.distinct], labels.codes)
+                totals["shapes", name] = Counter(shapes.counts(among=~missing).counts)
+                totals["words", name] = labels.counts(~missing & shapes.map("word".__eq__, bool))
         for name in self.vectors:
             lists = batch.lists(name)
             lengths = Counter(lists.sizes[~lists.null].tolist())
@@ -101,13 +104,6 @@ class Candidates:
         for name in self.codes:
             totals["codes", name] = ColumnCounts.of(read_codes(batch, name, rules))
         return totals
-
-
-def _shape(label: str) -> str:
-    matched = next((shape for shape, pattern in _SHAPES.items() if pattern.fullmatch(label)), None)
-    if matched == "code" and label.startswith("0"):
-        return "padded"
-    return matched or ("number" if np.isfinite(parse_number(label)) else "word")
 
 
 @dataclass(frozen=True, eq=False)

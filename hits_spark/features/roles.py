@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,8 +11,11 @@ import numpy as np
 
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
+from hits_spark.features import reasons
 from hits_spark.features.conditions import Condition
+from hits_spark.features.problems import Problems
 from hits_spark.features.readings import read_columns
+from hits_spark.features.reasons import reason
 from hits_spark.features.rules import Rules, column_names, texts
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import is_missing, quoted, value_key
@@ -29,6 +32,8 @@ class Assignment:
 
     usable: Array
     left_out: Counter[str]  # by the first reason that applies
+    eligible: Array  # within the row filter, and in an arm
+    no_outcome: Array
     arm: Array
     outcome: Array
     weight: Array
@@ -54,6 +59,9 @@ class Roles:
     where: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        for role in _COLUMNS:
+            if getattr(self, role) is not None:
+                object.__setattr__(self, role, str(getattr(self, role)))
         object.__setattr__(self, "where", column_names(self.where))
         object.__setattr__(self, "arms", tuple(map(texts, self.arms)))
         for name in ("treated", "control", "event"):
@@ -122,34 +130,60 @@ class Roles:
             "labels": [name for name in labels if name is not None],
         }
 
-    def matched_to(self, schema: Schema) -> "Roles":
-        given = [role for role in _COLUMNS if getattr(self, role) is not None]
-        names: dict[str, Any] = {role: schema.spelling(getattr(self, role)) for role in given}
+    def matched_to(self, schema: Schema, problems: Problems) -> "Roles":
+        """In the table's own spelling. A column that it lacks keeps its name, and is a problem."""
+        names: dict[str, Any] = {"where": []}
+        for role in (role for role in _COLUMNS if getattr(self, role) is not None):
+            with problems.noting():
+                names[role] = schema.spelling(getattr(self, role))
+        for text, assumed in zip(self.where, self.conditions, strict=True):
+            with problems.noting():
+                condition = Condition.parse(text, schema)
+                condition = replace(condition, column=schema.spelling(condition.column))
+                names["where"].append(text if condition == assumed else str(condition))
         return replace(self, **names)
 
     def assign(self, batch: Batch, rules: Rules) -> Assignment:
         """Runs on an executor."""
         arm = self.arms_of(batch)
-        outcome = self._numbers(batch, self.outcome, rules)
-        no_outcome, observed = ~np.isfinite(outcome), None
-        if self.observed is not None:
-            flag = self._numbers(batch, self.observed, rules)
-            observed = flag == 1
-            no_outcome |= (outcome < 0) | ~np.isin(flag, (0, 1))
-        weight, cluster, faults = self.sampling(batch, rules)
-        met = [np.ones(len(batch), bool), *(condition(batch) for condition in self.conditions)]
-        reasons = {
-            "outside the row filter": ~np.logical_and.reduce(met),
-            "no treatment": arm == _NO_ARM,
-            "in another arm": arm == _OTHER_ARM,
-            "no usable outcome": no_outcome,
-            **faults,
-        }
+        outcome, observed, lacking = self._outcomes(batch, rules)
+        weight, cluster, unsampled = self.sampling(batch, rules)
+        outside = list(self._outside(batch, rules, arm))
         usable, left_out = np.ones(len(batch), bool), Counter[str]()
-        for reason, applies in reasons.items():
-            left_out[reason] = int((usable & applies).sum())
+        for why, applies in [*outside, *lacking.items(), *unsampled.items()]:
+            left_out[why] += int((usable & applies).sum())
             usable &= ~applies
-        return Assignment(usable, +left_out, arm, outcome, weight, cluster, observed)
+        nobody = np.zeros(len(batch), bool)
+        eligible = ~np.logical_or.reduce([nobody, *(applies for _, applies in outside)])
+        no_outcome = np.logical_or.reduce(list(lacking.values()))
+        return Assignment(
+            usable, +left_out, eligible, no_outcome, arm, outcome, weight, cluster, observed
+        )
+
+    def _outside(self, batch: Batch, rules: Rules, arm: Array) -> Iterator[tuple[str, Array]]:
+        """The rows that the study is not about, by reason."""
+        judged = [(each.column, *each(batch, rules)) for each in self.conditions]
+        for column, met, values in judged:
+            yield reason(reasons.FILTERED, column, "fails it"), ~met & np.isfinite(values)
+        for column, _, values in judged:
+            yield from _gaps(reasons.FILTERED, column, values).items()
+        if self.treatment is not None:
+            yield reason(reasons.NO_TREATMENT, self.treatment, reasons.MISSING), arm == _NO_ARM
+            yield reason(reasons.OTHER_ARM, self.treatment, "has another label"), arm == _OTHER_ARM
+
+    def _outcomes(self, batch: Batch, rules: Rules) -> tuple[Array, Array | None, dict[str, Array]]:
+        """The outcome, whether its event was seen, and the rows that lack either."""
+        kind, outcome = reasons.NO_OUTCOME, self._numbers(batch, self.outcome, rules)
+        logged = self.outcome in (*rules.log, *rules.log1p)
+        fault = reasons.NO_LOGARITHM if logged else reasons.UNREADABLE
+        faults = _gaps(kind, self.outcome, outcome, fault)
+        if self.observed is None:
+            return outcome, None, faults
+        flag = self._numbers(batch, self.observed, rules)
+        faults[reason(kind, self.outcome, reasons.NEGATIVE)] = outcome < 0
+        faults[reason(kind, self.observed, reasons.MISSING)] = np.isnan(flag)
+        faults[reason(kind, self.observed, reasons.NO_STATUS)] = ~np.isin(flag, (0, 1))
+        return outcome, flag == 1, faults
 
     def arms_of(self, batch: Batch) -> Array:
         """Each row's arm; negative if it is in none."""
@@ -162,11 +196,14 @@ class Roles:
         weight, cluster, faults = np.ones(len(batch)), None, {}
         if self.weight is not None:
             weight = self._numbers(batch, self.weight, rules)
-            faults["no positive weight"] = ~(np.isfinite(weight) & (weight > 0))
+            faults = _gaps(reasons.NO_WEIGHT, self.weight, weight)
+            faults[reason(reasons.NO_WEIGHT, self.weight, reasons.NEGATIVE)] = weight < 0
+            faults[reason(reasons.NO_WEIGHT, self.weight, "is zero")] = weight == 0
         if self.cluster is not None:
             labels = batch.labels(self.cluster)
             cluster = labels.codes
-            faults["no cluster"] = labels.map(is_missing, bool)
+            unknown = rules.missing(self.cluster, labels)
+            faults[reason(reasons.NO_CLUSTER, self.cluster, reasons.MISSING)] = unknown
         return weight, cluster, faults
 
     def _arm_of(self, label: str) -> int:
@@ -183,3 +220,12 @@ class Roles:
     def _arm_of_key(self) -> dict[str, int]:
         arms = enumerate(self.arm_labels)
         return {value_key(label): arm for arm, labels in arms for label in labels}
+
+
+def _gaps(
+    kind: str, column: str, values: Array, fault: str = reasons.UNREADABLE
+) -> dict[str, Array]:
+    return {
+        reason(kind, column, reasons.MISSING): np.isnan(values),
+        reason(kind, column, fault): np.isinf(values),
+    }

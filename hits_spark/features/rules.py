@@ -9,6 +9,7 @@ import numpy as np
 
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
+from hits_spark.features.problems import Problems
 from hits_spark.tables.batch import Batch, Labels
 from hits_spark.tables.labels import is_missing, label_of, parse_number, quoted, value_key
 from hits_spark.tables.schema import Schema
@@ -57,6 +58,8 @@ class Rules:
         object.__setattr__(self, "units", units)
         for kind in self.expand:
             require_choice("expand", kind, ("splines", "interactions"))
+        if self.screen not in (True, False):
+            raise HITSError(f"screen must be True or False, not {self.screen!r}.")
         require_number("min_prevalence", self.min_prevalence, 0, 1)
         for name in ("min_level_count", "max_columns", "expand_budget"):
             require_number(name, getattr(self, name), 1, math.inf)
@@ -68,15 +71,24 @@ class Rules:
                 "and cannot be both `categorical` and `numeric`."
             )
 
-    def spelt_as(self, schema: Schema) -> "Rules":
-        """The same rules in the table's own spelling. A column that it lacks is an error."""
-        lists: dict[str, Any] = {
-            name: [schema.spelling(column) for column in getattr(self, name)]
+    def spelt_as(self, schema: Schema, taken: Sequence[str], problems: Problems) -> "Rules":
+        """The same rules in the table's own spelling. A wildcard passes over what is `taken`."""
+
+        def columns(pattern: str) -> list[str]:
+            with problems.noting():
+                names = schema.matching(pattern)
+                return names if pattern in schema else [n for n in names if n not in taken]
+            return []
+
+        spelt: dict[str, Any] = {
+            name: [column for pattern in getattr(self, name) for column in columns(pattern)]
             for name in _COLUMN_LISTS
             if getattr(self, name) is not None
         }
-        codes = {schema.spelling(column): values for column, values in self.missing_values.items()}
-        return replace(self, **lists, missing_values=codes)
+        for name in ("missing_values", "units"):
+            given = getattr(self, name).items()
+            spelt[name] = {column: value for key, value in given for column in columns(key)}
+        return replace(self, **spelt)
 
     def named(self, column: str, label: str | None = None) -> str:
         """The name of a column, or of an entry in it, after its transform."""

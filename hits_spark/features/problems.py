@@ -1,0 +1,36 @@
+"""What is wrong with a table, gathered so that one run tells all of it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from hits_spark.errors import HITSError
+
+
+@dataclass(frozen=True)
+class Problems:
+    errors: list[str] = field(default_factory=list)  # these stop a fit
+    warnings: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Keep the error of a block, and go on after it."""
+        try:
+            yield
+        except HITSError as error:
+            if str(error) not in self.errors:
+                self.errors.append(str(error))
+
+    def refuse_if_any(self) -> None:
+        if not self.errors:
+            return
+        lines = self.errors[:1]
+        if self.errors[1:]:
+            lines = [f"{len(self.errors)} problems stop the fit:", *bullets(self.errors)]
+        if self.warnings:
+            lines += ["Look at these too:", *bullets(self.warnings)]
+        raise HITSError("\n".join(lines))
+
+
+def bullets(sentences: list[str]) -> list[str]:
+    return [f"- {sentence}" for sentence in sentences]
