@@ -73,12 +73,13 @@ def outcome_warnings(
         )
     of_an_event = yes_or_no or estimator.observed is not None
     if of_an_event and estimator.treatment is not None and not estimator.direction_stated:
-        measure, better = ("risk of", "lower") if yes_or_no else ("time until", "higher")
+        until = not yes_or_no and estimator.competing is None
+        measure = "risk of" if yes_or_no else "time until" if until else "time lost to"
         yield (
             f"The effect is on the {measure} the event in {estimator.event_column!r}, and no "
             "direction was stated, so recommendations take higher as better. If the event is bad, "
-            f"set higher_is_better={not yes_or_no} (--{better}-is-better); if it is good, "
-            f"{yes_or_no}."
+            f"set higher_is_better={until} (--{'higher' if until else 'lower'}-is-better); if it "
+            f"is good, {not until}."
         )
 
 

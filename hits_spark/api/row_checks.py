@@ -43,13 +43,14 @@ def _outcome_errors(first_pass: Totals, roles: Roles, family: str) -> Iterator[s
     column, left_out = roles.event_column, first_pass["unassigned"]
     labels: LabelCounts | None = first_pass.get(("role_labels", column))
     patients = first_pass["assigned"].total()
-    if roles.event is not None:
-        yield from _absent_labels(first_pass, column, roles.event, "`event`")
+    if roles.event_labels is not None:
+        yield from _absent_labels(first_pass, column, roles.event_labels, "`event`")
+        yield from _absent_labels(first_pass, column, roles.competing or (), "`competing`")
     elif labels and left_out[reason(reasons.NO_OUTCOME, column, reasons.NO_STATUS)]:
         yield (
             f"The status {column!r} must be 1 for the event and 0 for censored, but it holds "
-            f"{labels.describe()}. Name the event's label with `event`, and list any that mean "
-            "unknown in `missing_values`."
+            f"{labels.describe()}. Name the event's label with `event`, that of any event that "
+            "precludes it with `competing`, and any that mean unknown in `missing_values`."
         )
     elif labels and left_out[reason(reasons.NO_OUTCOME, column, reasons.UNREADABLE)] > patients:
         yield (
@@ -148,13 +149,16 @@ def _other_labels(first_pass: Totals, roles: Roles) -> Iterator[str]:
             f"arms'. It holds {first_pass['role_labels', roles.treatment].describe()}. Give an arm "
             "all its spellings in `treated`, `control` or `arms`, or choose the rows with `where`."
         )
-    if roles.event is not None:
+    if roles.event_labels is not None:
         outcomes = first_pass["role_labels", roles.event_column]
-        labels = set(map(value_key, outcomes.counts)) - set(map(value_key, roles.event))
+        given = [*roles.event_labels, *(roles.competing or ())]
+        labels = set(map(value_key, outcomes.counts or ())) - set(map(value_key, given))
+        competing = ", and any that preclude the event in `competing`" if roles.observed else ""
         if len(labels) > 1:
             yield (
                 f"{len(labels):,} different labels of {roles.event_column!r} count as no event. It "
-                f"holds {outcomes.describe()}. List any that mean unknown in `missing_values`."
+                f"holds {outcomes.describe()}. List any that mean unknown in `missing_values`"
+                f"{competing}."
             )
 
 

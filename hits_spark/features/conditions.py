@@ -29,6 +29,7 @@ _QUOTED = re.compile(
 )
 _ITEM = re.compile(rf"\s*({_QUOTED.pattern}|[^,]*)\s*(?:,|$)")
 _COMPOUND = re.compile(r"\s(and|or|&&?|\|\|?)\s.*[<>=]", re.IGNORECASE)
+_COMPOUND_NAME = re.compile(r"[<>=].*\s(and|or|&&?|\|\|?)\s", re.IGNORECASE)
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]*)")
 ADVICE = (
     "Give `where` a list of single conditions, all of which must hold, such as 'age >= 18' and "
@@ -48,6 +49,11 @@ class Condition:
         readings = list(cls._readings(text.strip()))
         sound = [reading for reading in readings if reading._is_sound]
         known = [each for each in sound if schema is not None and each.column in schema]
+        if sound and schema is not None and not known:
+            try:
+                schema.position(sound[0].column)
+            except HITSError as error:
+                raise HITSError(f"In the condition {text!r}: {error} {ADVICE}") from None
         if sound:
             return (known or sound)[0]
         if readings and readings[0].is_numeric and not _COMPOUND.search(readings[0].value):
@@ -60,6 +66,8 @@ class Condition:
             column, value = text[: match.start()].strip(), text[match.end() :].strip()
             if len(column) > 1 and column[0] == column[-1] == "`":
                 column = column[1:-1]
+            elif _COMPOUND_NAME.search(column):
+                continue
             if value:
                 yield cls(column, _SYNONYMS.get(match[1], match[1].lower()), value)
 

@@ -27,14 +27,14 @@ def count_roles(roles: Roles, rules: Rules, batch: Batch, assignment: Assignment
     event, spared = outcome == 1, outcome == 0
     totals: Totals = {}
     if assignment.observed is not None:
-        event = assignment.observed & (outcome <= roles.horizon)
-        spared = ~event & (outcome >= roles.horizon)
-        totals["events_ever"] = int((usable & assignment.observed).sum())
+        event = (assignment.observed == 1) & (outcome <= roles.horizon)
+        spared = ~event & ((outcome >= roles.horizon) | (assignment.observed == 2))
+        totals["events_ever"] = int((usable & (assignment.observed == 1)).sum())
     totals |= {
         "assigned": by_arm(usable),
         "unassigned": assignment.left_out,
-        "eligible": by_arm(assignment.eligible),
-        "no_outcome": by_arm(assignment.eligible & assignment.no_outcome),
+        "eligible": by_arm(usable | assignment.lacks_outcome),
+        "no_outcome": by_arm(assignment.lacks_outcome),
         "events": by_arm(usable & event),
         "spared": by_arm(usable & spared),
     }

@@ -20,7 +20,7 @@ from hits_spark.features.rules import Rules, column_names, texts
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import is_missing, quoted, value_key
 from hits_spark.tables.schema import Schema
-from hits_spark.validation import require_number
+from hits_spark.validation import require_choice, require_number
 
 _COLUMNS = ("treatment", "outcome", "id", "cluster", "weight", "observed")
 _NO_ARM, _OTHER_ARM = -1, -2
@@ -32,13 +32,12 @@ class Assignment:
 
     usable: Array
     left_out: Counter[str]  # by the first reason that applies
-    eligible: Array  # within the row filter, and in an arm
-    no_outcome: Array
+    lacks_outcome: Array  # and would otherwise be usable
     arm: Array
     outcome: Array
     weight: Array
     cluster: Array | None
-    observed: Array | None
+    observed: Array | None  # 0 for censored, 1 for the event, 2 for a competing one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,11 +50,13 @@ class Roles:
     control: Any = None
     arms: Sequence[Any] = ()
     event: Any = None
+    competing: Any = None
     id: str | None = None
     cluster: str | None = None
     weight: str | None = None
     observed: str | None = None
     horizon: float | None = None
+    censoring: str = "arm"
     where: Sequence[str] = ()
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ class Roles:
                 object.__setattr__(self, role, str(getattr(self, role)))
         object.__setattr__(self, "where", column_names(self.where))
         object.__setattr__(self, "arms", tuple(map(texts, self.arms)))
-        for name in ("treated", "control", "event"):
+        for name in ("treated", "control", "event", "competing"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, texts(getattr(self, name)))
         if (self.treated is None) != (self.control is None):
@@ -77,6 +78,11 @@ class Roles:
             raise HITSError("A censored outcome needs both `observed` and `horizon`.")
         if self.horizon is not None:
             require_number("horizon", self.horizon, 1e-300, math.inf)
+        require_choice("censoring", self.censoring, ("arm", "features"))
+        if self.observed is None and (self.competing is not None or self.censoring != "arm"):
+            raise HITSError("`competing` and `censoring` are for a censored time: name `observed`.")
+        if _keys(self.competing) & _keys(self.event_labels):
+            raise HITSError("A label cannot be both the `event` and `competing`.")
         if self.outcome == self.treatment:
             raise HITSError(f"{self.outcome!r} cannot be both the treatment and the outcome.")
         _ = self.conditions, self.pair  # both raise now, and not in the middle of a fit
@@ -119,10 +125,15 @@ class Roles:
         """The column that `event` speaks of."""
         return self.outcome if self.observed is None else self.observed
 
+    @property
+    def event_labels(self) -> Sequence[str] | None:
+        """None if the event's column is read as numbers."""
+        return ("1",) if self.event is None and self.competing is not None else self.event
+
     def inputs(self) -> dict[str, list[str]]:
         """The table's columns, as the arguments of `Schema.select`."""
         numbers = [self.outcome, self.weight, self.observed]
-        labels = [self.treatment, self.cluster, None if self.event is None else self.event_column]
+        labels = [self.treatment, self.cluster, self.event_column if self.event_labels else None]
         for condition in self.conditions:
             (numbers if condition.is_numeric else labels).append(condition.column)
         return {
@@ -153,11 +164,10 @@ class Roles:
         for why, applies in [*outside, *lacking.items(), *unsampled.items()]:
             left_out[why] += int((usable & applies).sum())
             usable &= ~applies
-        nobody = np.zeros(len(batch), bool)
-        eligible = ~np.logical_or.reduce([nobody, *(applies for _, applies in outside)])
-        no_outcome = np.logical_or.reduce(list(lacking.values()))
+        barred = [applies for _, applies in outside] + list(unsampled.values())
+        eligible = ~np.logical_or.reduce([np.zeros(len(batch), bool), *barred])
         return Assignment(
-            usable, +left_out, eligible, no_outcome, arm, outcome, weight, cluster, observed
+            usable, +left_out, eligible & ~usable, arm, outcome, weight, cluster, observed
         )
 
     def _outside(self, batch: Batch, rules: Rules, arm: Array) -> Iterator[tuple[str, Array]]:
@@ -182,8 +192,9 @@ class Roles:
         flag = self._numbers(batch, self.observed, rules)
         faults[reason(kind, self.outcome, reasons.NEGATIVE)] = outcome < 0
         faults[reason(kind, self.observed, reasons.MISSING)] = np.isnan(flag)
-        faults[reason(kind, self.observed, reasons.NO_STATUS)] = ~np.isin(flag, (0, 1))
-        return outcome, flag == 1, faults
+        known = np.isin(flag, (0, 1) if self.competing is None else (0, 1, 2))
+        faults[reason(kind, self.observed, reasons.NO_STATUS)] = ~known
+        return outcome, np.where(known, flag, 0).astype(np.int8), faults
 
     def arms_of(self, batch: Batch) -> Array:
         """Each row's arm; negative if it is in none."""
@@ -210,16 +221,23 @@ class Roles:
         return self._arm_of_key.get(value_key(label), _NO_ARM if is_missing(label) else _OTHER_ARM)
 
     def _numbers(self, batch: Batch, column: str, rules: Rules) -> Array:
-        if self.event is None or column != self.event_column:
+        if self.event_labels is None or column != self.event_column:
             return read_columns(batch, [column], rules).values[:, 0]
-        events, labels = set(map(value_key, self.event)), batch.labels(column)
-        happened = labels.map(lambda label: value_key(label) in events, float)
+        status = dict.fromkeys(_keys(self.event_labels), 1) | dict.fromkeys(
+            _keys(self.competing), 2
+        )
+        labels = batch.labels(column)
+        happened = labels.map(lambda label: status.get(value_key(label), 0), float)
         return np.where(rules.missing(column, labels), np.nan, happened)
 
     @cached_property
     def _arm_of_key(self) -> dict[str, int]:
         arms = enumerate(self.arm_labels)
         return {value_key(label): arm for arm, labels in arms for label in labels}
+
+
+def _keys(labels: Sequence[str] | None) -> set[str]:
+    return set(map(value_key, labels or ()))
 
 
 def _gaps(
