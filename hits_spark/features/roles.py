@@ -194,7 +194,8 @@ class Roles:
         faults[reason(kind, self.observed, reasons.MISSING)] = np.isnan(flag)
         known = np.isin(flag, (0, 1) if self.competing is None else (0, 1, 2))
         faults[reason(kind, self.observed, reasons.NO_STATUS)] = ~known
-        return outcome, np.where(known, flag, 0).astype(np.int8), faults
+        status = np.where(known, flag, 0).astype(bool if self.competing is None else np.int8)
+        return outcome, status, faults
 
     def arms_of(self, batch: Batch) -> Array:
         """Each row's arm; negative if it is in none."""
