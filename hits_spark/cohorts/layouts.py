@@ -58,7 +58,8 @@ def with_codes(
     """`patients` with a column `name` that maps each patient's codes to their values.
 
     Rows of one patient and code add up. A patient with no rows has no codes; one with no id cannot
-    be scored.
+    be scored. The ids 7, 007 and 7.0 match. It logs how many rows and patients matched, and refuses
+    if none did. Spark computes the result at once, and keeps it on the executors' disks.
     """
     _require_free(patients, name)
     if is_spark(patients) != is_spark(long):
@@ -66,11 +67,16 @@ def with_codes(
     columns = [id if patient is None else patient, code, *([] if value is None else [value])]
     schema = as_table(long).schema
     schema.select(labels=columns[:2], numbers=columns[2:])
+    as_table(patients).schema.select(labels=[id])
+    join: Any = join_codes
     if is_spark(patients):
         from hits_spark.spark import codes
 
-        return cast(Frame, codes.join_codes(cast(Any, patients), id, long, columns, name))
-    return join_codes(patients, id, long, columns, name)
+        join = codes.join_codes
+    joined, matches = join(patients, id, long, columns, name)
+    if matches is not None:
+        matches.report(id, columns[0])
+    return cast(Frame, joined)
 
 
 def _require_free(patients: Any, name: str) -> None:

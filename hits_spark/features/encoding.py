@@ -18,6 +18,7 @@ from hits_spark.features.levels import ABSENT, LevelIndex
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.rules import Rules
 from hits_spark.tables.batch import Batch
+from hits_spark.tables.labels import numeric_label
 from hits_spark.tables.schema import Dispensable
 
 # Above this share of non-zeros, dense products are quicker than sparse ones.
@@ -103,9 +104,20 @@ class Numbers:
         if self.layout == "columns" or readings.keys.equals(self._index):
             return values, np.zeros(values.shape[0], bool)
         values = sparse.csr_matrix(values)
-        place = self._index.get_indexer(readings.keys).astype(np.int32)[values.indices]
+        place = self._places(readings).astype(np.int32)[values.indices]
         known = kept_entries(values.data, place, values.indptr, place >= 0, len(self.keys))
         return known, np.diff(known.indptr) < np.diff(values.indptr)
+
+    def _places(self, readings: Readings) -> Array:
+        """Each key's column, or -1. Models of earlier releases spell a decimal code as 2.50."""
+        place = self._index.get_indexer(readings.keys)
+        if self.layout != "codes" or (place >= 0).all():
+            return place
+        fractions = {len(str(key).partition(".")[2]) for key in self.keys}
+        if readings.typed or (len(fractions) == 1 and 0 not in fractions):
+            by_value = {numeric_label(str(key)): at for at, key in enumerate(self.keys)}
+            place[place < 0] = [by_value.get(key, -1) for key in readings.keys[place < 0]]
+        return place
 
     def _filled(self, values: Matrix) -> tuple[Matrix, tuple[Array, Array], Array]:
         """A copy with no gaps; where the gaps were; and which of them were merely missing."""

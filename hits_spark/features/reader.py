@@ -70,10 +70,12 @@ class TableCohort:
         """As `Cohort.total`, and with the counts of the rows that were left out."""
         reader, roles = self.reader, self.reader.roles
 
-        def on_batch(batch: Batch) -> Totals:
-            rows, counts = reader(batch)
+        def on_rows(read: tuple[Rows, Totals]) -> Totals:
+            rows, counts = read
             return counts | (step(rows) if len(rows.arm) else {})
 
         folds_by = [roles.id] if reader.with_folds and roles.id is not None else []
         inputs = [reader.encoding.inputs, roles.inputs(), {"labels": folds_by}]
-        return self.passes.run(purpose, inputs, on_batch, roles.cluster if whole_clusters else None)
+        # Kept rows serve every pass, so their clusters are made whole once and for all.
+        together = roles.cluster if whole_clusters or self.passes.keeps else None
+        return self.passes.run_prepared(purpose, inputs, reader, on_rows, together)

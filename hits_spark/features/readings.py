@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix, dense, kept_entries
@@ -18,6 +17,7 @@ class Readings:
     keys: pd.Index  # column names, positions in a vector, or codes
     values: Matrix  # (m, len(keys))
     broken: Array  # rows whose array is null or of the wrong length
+    typed: bool = False  # whether the codes were held as numbers, and so have no spelling
 
 
 def read_columns(batch: Batch, names: Sequence[str], rules: Rules) -> Readings:
@@ -38,12 +38,10 @@ def read_vectors(batch: Batch, name: str, length: int, rules: Rules) -> Readings
     broken = lists.null | (lists.sizes != length)
     if not broken.any() and not lists.keyed.any():
         values = lists.values.reshape(len(batch), length)
-    elif lists.keys is not None and not pa.types.is_integer(lists.keys.type):
+    elif lists.has_codes:
         values, broken = sparse.csr_matrix((len(batch), length)), np.ones(len(batch), bool)
     else:
-        positions = np.arange(len(lists.values)) - np.repeat(_starts(lists)[:-1], lists.counts)
-        if lists.keys is not None:
-            positions[np.repeat(lists.keyed, lists.counts)] = np.asarray(lists.keys)
+        positions = lists.positions
         values, broken = _entries(
             lists, positions, length, broken, (positions < 0) | (positions >= length)
         )
@@ -57,24 +55,16 @@ def read_codes(batch: Batch, name: str, rules: Rules) -> Readings:
     # In sorted order, as the encoding's are, so that the rows of a sorted map need no sorting.
     merged, codes = pd.factorize(pd.Index(lists.codes.distinct, dtype=object), sort=True)
     positions = merged.astype(np.int32)[lists.codes.codes]
-    if len(positions) < len(lists.values):
-        keyed, positions = positions, np.zeros(len(lists.values), np.int32)
-        positions[np.repeat(lists.keyed, lists.counts)] = keyed
     blank = positions == (0 if "" in codes else -1)
     values, broken = _entries(lists, positions, len(codes), broken, blank)
-    return Readings(codes, _with_rules(values, name, rules), broken)
-
-
-def _starts(lists: Lists) -> Array:
-    return np.append(0, np.cumsum(lists.counts))
+    return Readings(codes, _with_rules(values, name, rules), broken, lists.typed)
 
 
 def _entries(
     lists: Lists, positions: Array, width: int, broken: Array, misplaced: Array
 ) -> tuple[Matrix, Array]:
     """The sparse matrix of the rows that are whole, and which rows are not."""
-    starts = _starts(lists)
-    broken = broken.copy()
+    starts, broken = lists.starts, broken.copy()
     broken[np.searchsorted(starts, np.flatnonzero(misplaced), side="right") - 1] = True
     kept = np.repeat(~broken, lists.counts) & (lists.values != 0)
     matrix = kept_entries(lists.values, positions, starts, kept, width)

@@ -14,22 +14,34 @@ from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.spark.ship import portable
 from hits_spark.spark.worker import task_threads
-from hits_spark.tables.batch import Batch, Selection, batches
+from hits_spark.tables.batch import Selection, batches
 
+_TASKS = "tasks of the pass"
 _SCHEMA = "key string, part binary"
 # A Gram matrix is 200 MB at p = 5,000: far too much for one row of a shuffle.
 _STRIP_BYTES = 2**20
 
 
+Reader = Callable[[Iterable[pa.RecordBatch]], Iterator[Any]]
+
+
+def batch_reader(selection: Selection, together: str | None) -> Reader:
+    return lambda records: batches(selection, map(_as_table, records), together)
+
+
+def _as_table(record: pa.RecordBatch) -> pa.Table:
+    return pa.Table.from_batches([record])
+
+
 def reduce_batches(
-    packed: DataFrame, selection: Selection, step: Callable[[Batch], Totals], together: str | None
-) -> Totals:
+    packed: DataFrame, read: Reader, step: Callable[[Any], Totals]
+) -> tuple[Totals, int]:
+    """The totals of `step` over what `read` makes of each partition, and how many there were."""
     step = portable(packed.sparkSession, step)
 
     def sum_partition(records: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        tables = (pa.Table.from_batches([record]) for record in records)
         with task_threads():
-            totals = merge(map(step, batches(selection, tables, together)))
+            totals = merge(map(step, read(records))) | {_TASKS: 1}
         return (strip.record() for key, value in totals.items() for strip in _strips(key, value))
 
     merged = (
@@ -43,7 +55,9 @@ def reduce_batches(
     for row in merged.toLocalIterator():
         strip = pickle.loads(row.part)
         by_key.setdefault(strip.key, []).append(strip)
-    return {key: _joined(by_key.pop(key)) for key in sorted(by_key, key=repr)}
+    totals = {key: _joined(by_key.pop(key)) for key in sorted(by_key, key=repr)}
+    tasks = totals.pop(_TASKS, 0)
+    return totals, tasks
 
 
 @dataclass(frozen=True, eq=False)

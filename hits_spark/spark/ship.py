@@ -36,15 +36,15 @@ class Shipped(Protocol):
 
 
 def ship(spark: SparkSession, value: Any) -> Shipped:
-    return _pack(spark, value) if _is_connect(spark) else spark.sparkContext.broadcast(value)
+    return _pack(spark, value) if is_connect(spark) else spark.sparkContext.broadcast(value)
 
 
 def portable(spark: SparkSession, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`step`, fit for a closure whatever its size. Classic Spark sees to that by itself."""
-    return _Step(_pack(spark, step)) if _is_connect(spark) else step
+    return _Step(_pack(spark, step)) if is_connect(spark) else step
 
 
-def _is_connect(spark: SparkSession) -> bool:
+def is_connect(spark: SparkSession) -> bool:
     return type(spark).__module__.startswith("pyspark.sql.connect")
 
 

@@ -1,6 +1,10 @@
 """The Spark engine: a DataFrame as a table. It needs no SparkContext, RDD or cache."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from itertools import count
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -9,9 +13,13 @@ from pyspark.sql import types as T
 
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.errors import HITSError
-from hits_spark.spark.reduce import reduce_batches
+from hits_spark.spark.cores import evened_out
+from hits_spark.spark.reduce import batch_reader, reduce_batches
+from hits_spark.spark.ship import is_connect
+from hits_spark.spark.storing import KeptOnExecutors
 from hits_spark.spark.udf import kernel_udf
 from hits_spark.tables.batch import Batch, Selection
+from hits_spark.tables.kept import Kept
 from hits_spark.tables.schema import Kernel, Kind, Schema
 
 
@@ -20,29 +28,35 @@ class SparkTable:
         fields = frame.schema.fields
         self._types = [field.dataType for field in fields]
         self.schema = Schema([field.name for field in fields], list(map(kind_of, self._types)))
-        # Users' names never reach SQL: a dot or a backtick would break it.
-        self.positional = frame.toDF(*(f"c{position}" for position in range(len(fields))))
+        # Beyond this, users' names never reach SQL: a dot or a backtick would break it.
+        self.positional = _pinned(frame, self.schema.names).toDF(*_positions(len(fields)))
+        self._tasks = 0  # of the latest pass
 
     def total(
         self, selection: Selection, step: Callable[[Batch], Totals], *, together: str | None = None
     ) -> Totals:
-        if self.positional.isStreaming:
-            raise HITSError("A stream can be scored, but a fit or an average needs a whole table.")
-        packed = self.positional.select(
-            *(c.alias(name) for name, c in self.fields(selection).items())
-        )
-        if together is not None:
-            field = selection.label_field(together)
-            packed = packed.repartition(field).sortWithinPartitions(field)
-        return reduce_batches(packed, selection, step, together)
+        read = batch_reader(self._with_typed_keys(selection), together)
+        totals, self._tasks = reduce_batches(self._packed(selection, together), read, step)
+        return totals
+
+    def keep(
+        self, selection: Selection, prepare: Callable[[Batch], Any], together: str | None
+    ) -> Kept | None:
+        # Spark does not join the small partitions of a frame that it keeps, so we must.
+        packed = self._packed(selection, together, self._tasks)
+        read = batch_reader(self._with_typed_keys(selection), together)
+        return KeptOnExecutors.of(packed, read, prepare)
 
     def with_columns(self, selection: Selection, kernel: Kernel) -> DataFrame:
         self.schema.require_free(kernel.outputs)
-        fields = self.fields(selection)
-        score = kernel_udf(self.positional.sparkSession, kernel, selection, list(fields))
-        scored = self.positional.select("*", score(*fields.values()).alias("added"))
+        spark, fields = self.positional.sparkSession, self.fields(selection)
+        score = kernel_udf(spark, kernel, self._with_typed_keys(selection), list(fields))
+        scored = self._evened_out.select("*", score(*fields.values()).alias("added"))
         flat = scored.select("*", "added.*").drop("added")
         return flat.toDF(*self.schema.names, *kernel.outputs)
+
+    def type_of(self, name: str) -> T.DataType:
+        return self._types[self.schema.position(name)]
 
     def fields(self, selection: Selection) -> dict[str, Column]:
         """The columns of a batch of `Batch`."""
@@ -57,10 +71,29 @@ class SparkTable:
             fields |= {f"{field}{index}": column for field, column in self._lists(name).items()}
         return fields
 
+    @cached_property
+    def _evened_out(self) -> DataFrame:
+        return evened_out(self.positional)
+
+    def _packed(self, selection: Selection, together: str | None, tasks: int = 0) -> DataFrame:
+        if self.positional.isStreaming:
+            raise HITSError("A stream can be scored, but a fit or an average needs a whole table.")
+        fields = (column.alias(name) for name, column in self.fields(selection).items())
+        packed = self._evened_out.select(*fields)
+        if together is None:
+            return packed.coalesce(tasks) if tasks else packed
+        field = selection.label_field(together)
+        shuffled = packed.repartition(tasks, field) if tasks else packed.repartition(field)
+        return shuffled.sortWithinPartitions(field)
+
+    def _with_typed_keys(self, selection: Selection) -> Selection:
+        """Spark writes out the keys of a map in its own way too."""
+        keys = {name: getattr(self.type_of(name), "keyType", None) for name in selection.vectors}
+        typed = [n for n, k in keys.items() if isinstance(k, T.FractionalType | T.TimestampType)]
+        return replace(selection, numeric_labels=selection.numeric_labels.union(typed))
+
     def _double(self, name: str) -> str:
-        position = self.schema.position(name)
-        is_double = isinstance(self._types[position], T.DoubleType)
-        return f"c{position}" if is_double else f"cast(c{position} as double)"
+        return f"cast(c{self.schema.position(name)} as double)"
 
     def _lists(self, name: str) -> dict[str, Column]:
         position = self.schema.position(name)
@@ -74,6 +107,28 @@ class SparkTable:
             vector = F.unwrap_udt(column)
             return {"values": vector["values"], "keys": vector["indices"], "size": vector["size"]}
         return {"values": F.lit(None).cast("array<double>")}
+
+
+def _positions(width: int) -> list[str]:
+    return [f"c{position}" for position in range(width)]
+
+
+def _pinned(frame: DataFrame, names: list[str]) -> DataFrame:
+    """Spark Connect remembers a frame's columns, but looks its table up anew for each action.
+
+    Taken by name, they stay the same columns if the table is rewritten in another order. A name
+    that occurs twice, as after a join, can only be taken by position.
+    """
+    if not is_connect(frame.sparkSession):
+        return frame
+    uses = Counter(name.lower() for name in names)
+    unique = [at for at, name in enumerate(names) if uses[name.lower()] == 1]
+    by_name = ["`" + names[at].replace("`", "``") + "`" for at in unique]
+    if len(unique) == len(names):
+        return frame.selectExpr(*by_name)
+    both = frame.selectExpr("*", *by_name).toDF(*_positions(len(names) + len(unique)))
+    copies = dict(zip(unique, count(len(names)), strict=False))
+    return both.selectExpr(*(f"c{copies.get(at, at)}" for at in range(len(names))))
 
 
 def kind_of(kind: T.DataType) -> Kind:

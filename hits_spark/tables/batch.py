@@ -70,11 +70,34 @@ class Lists:
     values: Array
     keys: Any  # an Arrow array, or None where entries go by position
     keyed: Array  # the rows that have keys
+    typed: bool  # whether the keys are numbers or times that an engine has written out
+
+    @property
+    def has_codes(self) -> bool:
+        return self.keys is not None and not pa.types.is_integer(self.keys.type)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Of each row among the entries, and then their end."""
+        return np.append(0, np.cumsum(self.counts))
 
     @cached_property
     def codes(self) -> Labels:
-        """The keys of a column of maps."""
-        return labels_of(pa.array([], pa.string()) if self.keys is None else self.keys)
+        """Each entry's key as text: blank in a row that has no keys."""
+        keys = labels_of(pa.array([], pa.string()) if self.keys is None else self.keys, self.typed)
+        if len(keys.codes) == len(self.values):
+            return keys
+        padded = np.full(len(self.values), len(keys.distinct))
+        padded[np.repeat(self.keyed, self.counts)] = keys.codes
+        return Labels([*keys.distinct, ""], padded)
+
+    @property
+    def positions(self) -> Array:
+        """Each entry's place in its vector."""
+        positions = np.arange(len(self.values)) - np.repeat(self.starts[:-1], self.counts)
+        if self.keys is not None:
+            positions[np.repeat(self.keyed, self.counts)] = np.asarray(self.keys)
+        return positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +140,8 @@ class Batch:
         return self._lists[name]
 
     def _read_labels(self, name: str) -> Labels:
-        labels = labels_of(self._column(self.selection.label_field(name)))
-        if name in self.selection.numeric_labels:
-            return Labels([text and numeric_label(text) for text in labels.distinct], labels.codes)
-        return labels
+        texts = self._column(self.selection.label_field(name))
+        return labels_of(texts, name in self.selection.numeric_labels)
 
     def _read_lists(self, name: str) -> Lists:
         index = self.selection.vectors.index(name)
@@ -132,7 +153,8 @@ class Batch:
             keys, keyed = column.flatten(), _numpy(column.is_valid())
         if f"size{index}" in self.table.column_names:
             sizes = np.where(keyed, _filled(self._column(f"size{index}"), 0), counts)
-        return Lists(_numpy(values.is_null()), counts, sizes, _numpy(values.flatten()), keys, keyed)
+        null, typed = _numpy(values.is_null()), name in self.selection.numeric_labels
+        return Lists(null, counts, sizes, _numpy(values.flatten()), keys, keyed, typed)
 
     @cached_property
     def _packed(self) -> Array:
@@ -151,13 +173,15 @@ def packed(values: Array) -> pa.Array:
     return pa.LargeListArray.from_arrays(offsets, values.ravel())
 
 
-def labels_of(texts: pa.Array) -> Labels:
+def labels_of(texts: pa.Array, typed: bool = False) -> Labels:
+    """`typed` texts are numbers or times, which each engine writes out in its own way."""
     encoded = texts
     if not pa.types.is_dictionary(texts.type):
         encoded = texts.cast(pa.large_string()).fill_null("").dictionary_encode()
-    return Labels(
-        [text.strip() for text in encoded.dictionary.to_pylist()], _numpy(encoded.indices)
-    )
+    distinct = [text.strip() for text in _numpy(encoded.dictionary)]
+    if typed:
+        distinct = [t if not t or t.isdigit() else numeric_label(t) for t in distinct]
+    return Labels(distinct, _numpy(encoded.indices))
 
 
 def _numpy(array: pa.Array) -> Array:
@@ -226,4 +250,4 @@ def _whole_runs(tables: Iterable[pa.Table], key: str) -> Iterator[pa.Table]:
 
 def _stacked(tables: list[pa.Table]) -> pa.Table:
     # A piece in which no row has keys has no such field.
-    return pa.concat_tables(tables, promote_options="default")
+    return pa.concat_tables(tables, promote_options="permissive")

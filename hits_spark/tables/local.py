@@ -14,7 +14,16 @@ import pyarrow.compute as pc
 from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
-from hits_spark.tables.batch import Batch, Selection, batches, packed, rows_at_once
+from hits_spark.tables.batch import (
+    Batch,
+    Labels,
+    Selection,
+    batches,
+    labels_of,
+    packed,
+    rows_at_once,
+)
+from hits_spark.tables.kept import Kept, KeptInMemory
 from hits_spark.tables.labels import label_of
 from hits_spark.tables.nested import is_pairs, list_fields, nested_kind
 from hits_spark.tables.schema import Kernel, Kind, Schema
@@ -49,6 +58,15 @@ class LocalTable:
         self, selection: Selection, step: Callable[[Batch], Totals], *, together: str | None = None
     ) -> Totals:
         return merge(map(step, self.batches(selection, together)))
+
+    def keep(
+        self, selection: Selection, prepare: Callable[[Batch], Any], together: str | None
+    ) -> Kept:
+        return KeptInMemory(lambda: map(prepare, self.batches(selection, together)))
+
+    def labels(self, name: str) -> Labels:
+        """Of a whole column."""
+        return labels_of(_text(self._frame.iloc[:, self.schema.position(name)]))
 
     def with_columns(self, selection: Selection, kernel: Kernel) -> pd.DataFrame:
         self.schema.require_free(kernel.outputs)

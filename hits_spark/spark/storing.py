@@ -1,0 +1,76 @@
+"""Keep a frame, or prepared batches, on the executors' disks. Serverless compute keeps nothing."""
+
+import logging
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
+
+from hits_spark.core.aggregates.totals import Totals
+from hits_spark.spark.reduce import Reader, reduce_batches
+from hits_spark.spark.ship import portable
+from hits_spark.spark.worker import task_threads
+from hits_spark.tables.batch import Batch
+
+log = logging.getLogger("hits_spark")
+
+# Spark 3.5 bounds an Arrow batch only by its number of rows, so each row must be small.
+_PIECE_BYTES = 4096
+
+
+def stored(frame: DataFrame) -> bool:
+    """Ask Spark to keep `frame` when it is first computed. False if the platform refuses."""
+    try:
+        frame.persist(StorageLevel.DISK_ONLY)
+    except PySparkException:
+        log.info("This platform keeps no rows, so each pass computes them again")
+        return False
+    return True
+
+
+@dataclass(frozen=True)
+class KeptOnExecutors:
+    """Each batch's pickle in pieces, and then a null. A lost partition is prepared again."""
+
+    pieces: DataFrame
+
+    @classmethod
+    def of(
+        cls, packed: DataFrame, read: Reader, prepare: Callable[[Batch], Any]
+    ) -> "KeptOnExecutors | None":
+        prepare = portable(packed.sparkSession, prepare)
+
+        def pickled(records: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            with task_threads():
+                yield from (_in_pieces(prepare(batch)) for batch in read(records))
+
+        pieces = packed.mapInArrow(pickled, "piece binary")
+        return cls(pieces) if stored(pieces) else None
+
+    def total(self, step: Callable[[Any], Totals]) -> Totals:
+        return reduce_batches(self.pieces, _unpickled, step)[0]
+
+    def release(self) -> None:
+        self.pieces.unpersist()
+
+
+def _in_pieces(value: Any) -> pa.RecordBatch:
+    payload = pickle.dumps(value, protocol=5)
+    pieces = [payload[at : at + _PIECE_BYTES] for at in range(0, len(payload), _PIECE_BYTES)]
+    return pa.RecordBatch.from_pydict({"piece": pa.array([*pieces, None], pa.binary())})
+
+
+def _unpickled(records: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    pieces: list[bytes] = []
+    for record in records:
+        for piece in record.column(0).to_pylist():
+            if piece is None:
+                yield pickle.loads(b"".join(pieces))
+                pieces = []
+            else:
+                pieces.append(piece)
