@@ -21,7 +21,7 @@ from hits_spark.core.inference.sparsity import SparsityAssisted
 from hits_spark.descriptions import output_columns
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.display.overview import Overview
-from hits_spark.engines import Frame, as_table
+from hits_spark.engines import Frame, as_table, like
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.roles import Roles
@@ -287,7 +287,7 @@ class HITSModel:
             binary=self.estimator.family == "binomial",
             higher_is_better=self.estimator.higher_is_better,
             patients=self.summary.patients,
-            left_out=self.summary.left_out,
+            left_out=self.summary.reasons,
             columns=len(self.encoding.names),
             compared=(self.treated, self.control) if compares else None,
             alpha=alpha,
@@ -325,7 +325,7 @@ class HITSModel:
         frame = self._as_frame(patients)
         table = as_table(frame)
         scores = table.with_columns(table.schema.select(**self.encoding.inputs), scorer)
-        return scores if frame is patients else scores[list(scorer.outputs)]
+        return like(patients, scores) if frame is patients else scores[list(scorer.outputs)]
 
     def _as_frame(self, patients: Any) -> Any:
         """A bare matrix will do, if the model's only feature is a vector."""

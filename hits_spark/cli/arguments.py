@@ -5,19 +5,19 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, get_args
+from typing import Any, get_args
 
-import yaml
 from pydantic import ValidationError
 
 from hits_spark.cli.config import Config
 from hits_spark.cli.config.data_keys import Data
 from hits_spark.cli.config.evaluation_keys import Evaluating
-from hits_spark.cli.config.job_keys import Engine, Output, Saved, Tracking
+from hits_spark.cli.config.job_keys import Engine, Nightly, Output, Saved, Tracking, Writing
 from hits_spark.cli.config.result_keys import Deciding, Reporting, Scoring, Simulation, Tables
 from hits_spark.cli.config.section import Section, description_of
 from hits_spark.cli.config.study_keys import Study
 from hits_spark.errors import HITSError
+from hits_spark.files.yaml_file import read_yaml
 from hits_spark.version import __version__
 
 
@@ -34,11 +34,18 @@ COMMANDS = {
     "run": Command(
         "fit a cohort, and score every patient in it",
         "study_job:run",
+        (Data, Study, Tables, Scoring, Writing, Reporting, *_ALWAYS),
+    ),
+    "check": Command(
+        "show what a fit would make of a table, and every problem in it",
+        "check:check",
         (Data, Study, Tables, Scoring, Reporting, *_ALWAYS),
     ),
     "fit": Command("fit a cohort", "study_job:fit", (Data, Study, Tables, *_ALWAYS)),
     "score": Command(
-        "score patients with a saved model", "jobs:score", (Saved, Data, Scoring, *_ALWAYS)
+        "score patients with a saved model",
+        "jobs:score",
+        (Saved, Data, Scoring, Writing, Nightly, *_ALWAYS),
     ),
     "report": Command(
         "write the report of a saved model",
@@ -105,41 +112,6 @@ def _add_flags(group: Any, section: type[Section]) -> None:
             group.add_argument(
                 f"--{flag}", action=action, metavar="X", help=f"{described}{default}"
             )
-
-
-class _TextLoader(yaml.SafeLoader):
-    """Keeps scalars as written: YAML would make false of `No`, and 5 of `00005`."""
-
-    yaml_implicit_resolvers: ClassVar[Any] = {  # type: ignore[misc]
-        first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith(":null")]
-        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-    }
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        names = [name.value for name, _ in node.value]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise HITSError(f"`{repeated[0]}` is given twice in the YAML file. Keep one.")
-        return super().construct_mapping(node, deep)
-
-
-def read_yaml(path: Path) -> dict[str, Any]:
-    try:
-        content = yaml.load(path.read_bytes(), _TextLoader)
-    except OSError as error:
-        raise HITSError(f"Cannot read {path}: {error.strerror}.") from None
-    except yaml.reader.ReaderError:
-        raise HITSError(f"Cannot decode {path}. Save it as UTF-8.") from None
-    except yaml.MarkedYAMLError as error:
-        line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        pasted = " Retype its no-break spaces." if "\xa0".encode() in path.read_bytes() else ""
-        raise HITSError(f"{path} is not valid YAML{line}: {error.problem}.{pasted}") from None
-    if not isinstance(content, dict):
-        raise HITSError(
-            f"{path} must be a YAML file of `key: value` lines. For a table, use --data."
-        )
-    return {
-        str(name).replace("-", "_"): value for name, value in content.items() if value is not None
-    }
 
 
 def _explain(error: Any) -> str:

@@ -37,7 +37,10 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
     with tracking.tracked_run(name, config.tracking_uri, config.experiment):
         if config.registered_model_name is not None:
             tracking.check_model_name(config.registered_model_name)
-        with output.staged(folder) as stage, open_workspace(config) as workspace:
+        with (
+            output.staged(folder, overwrite=config.overwrite) as stage,
+            open_workspace(config) as workspace,
+        ):
             cohort = read_patients(workspace, config, estimator)
             preflight.check_groups(config, cohort)
             if options is not None:

@@ -22,7 +22,7 @@ def describe_fit(model: HITSModel, *, alpha: float = 0.05, target: str = "sample
     )
     lines = [f"Fitted on {sum(summary.patients.values()):,} of {summary.rows:,} rows: {arms}."]
     if summary.left_out:
-        lines.append(f"Left out of the fit ({listed(summary.left_out)}).")
+        lines.append(f"Left out of the fit ({listed(summary.reasons)}).")
     lines += _imputed(summary.imputed, "the fit")
     lines.append(
         f"Average effect on {model.outcome_phrase}, "

@@ -22,7 +22,7 @@ from hits_spark.diagnostics.overlap import Overlap, OverlapCheck
 from hits_spark.diagnostics.rarity import indicators, rare_columns
 from hits_spark.display.disclosure import Counts
 from hits_spark.display.overview import Overview
-from hits_spark.engines import as_table, is_spark
+from hits_spark.engines import as_table, is_spark, native
 from hits_spark.errors import HITSError
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.rules import column_names
@@ -109,7 +109,7 @@ def page_counts(
     model: HITSModel, least: int, effects: Effects | None = None, subgroups: Subgroups | None = None
 ) -> Counts:
     """From every count that is a part of a total on the page."""
-    parts = [*model.summary.patients.values(), *model.summary.left_out.values()]
+    parts = [*model.summary.patients.values(), *model.summary.reasons.values()]
     if effects is not None:
         parts += [*effects.statuses.values(), *effects.recommendations.values()]
         # The inconclusive rows include the unsupported ones.
@@ -147,6 +147,7 @@ def _sample(frame: Any, fraction: float) -> Any:
         return frame
     if is_spark(frame):
         return frame.sample(fraction=fraction, seed=_SEED)
+    frame = native(frame)
     return frame[np.random.default_rng(_SEED).random(len(frame)) < fraction]
 
 

@@ -4,14 +4,26 @@ from typing import Any
 
 from hits_spark.cli.config.data_keys import Data
 from hits_spark.cli.config.evaluation_keys import Evaluating
-from hits_spark.cli.config.job_keys import Engine, Output, Saved, Tracking
+from hits_spark.cli.config.job_keys import Engine, Nightly, Output, Saved, Tracking, Writing
 from hits_spark.cli.config.result_keys import Reporting, Scoring, Simulation, Tables
 from hits_spark.cli.config.study_keys import Study
 from hits_spark.errors import HITSError
 
 
 class Config(
-    Data, Engine, Study, Tables, Scoring, Reporting, Evaluating, Saved, Output, Tracking, Simulation
+    Data,
+    Engine,
+    Study,
+    Tables,
+    Scoring,
+    Reporting,
+    Evaluating,
+    Saved,
+    Writing,
+    Nightly,
+    Output,
+    Tracking,
+    Simulation,
 ):
     def required(self, name: str) -> Any:
         if getattr(self, name) is None:
