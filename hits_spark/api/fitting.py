@@ -4,6 +4,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -77,41 +78,51 @@ class Review:
 
 
 def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> Parts:
-    start, problems = time.perf_counter(), Problems()
-    passes, settings = Passes(as_table(frame)), estimator.part(Settings)
-    with problems.noting():
-        review = review_table(estimator, passes, code_names, problems)
-    problems.refuse_if_any()
-    assert review.summed is not None
-    roles, (encoding, cohort, totals, moments) = review.survey.roles, review.summed
-    if encoding.rules.expand:
-        room = min(encoding.rules.expand_budget, encoding.rules.max_columns - len(encoding.names))
-        terms = choose_terms(cohort, moments, encoding.rules.expand, room)
-        if terms:
-            encoding = replace(encoding, terms=terms)
-            cohort = with_encoding(cohort, encoding)
-            moments = CohortMoments.of(cohort.total(arm_moments, "Summing moments"))
-    fitted = fit_arms(cohort, moments, settings, clustered=roles.cluster is not None)
-    rows = review.survey.first_pass["rows"]
+    start, problems, settings = time.perf_counter(), Problems(), estimator.part(Settings)
+    with ExitStack() as kept_rows:
+        with problems.refusing():
+            survey = survey_table(estimator, as_table(frame), code_names, problems)
+            kept_rows.enter_context(survey.passes.keeping(_takes_several_passes(estimator, survey)))
+            review = review_table(estimator, survey, problems)
+        assert review.summed is not None
+        roles, (encoding, cohort, totals, moments) = survey.roles, _expanded(review.summed)
+        fitted = fit_arms(cohort, moments, settings, clustered=roles.cluster is not None)
+    rows, seconds = survey.first_pass["rows"], survey.passes.seconds
     preparation = Preparation(
-        rows, review.dropped, problems.warnings, passes.seconds, start, review.revealing
+        rows, review.dropped, problems.warnings, seconds, start, review.revealing
     )
     return checked_parts(roles, encoding, fitted, moments, totals, preparation, stacklevel=4)
 
 
-def review_table(
-    estimator: Specification, passes: Passes, code_names: Mapping[Any, str], problems: Problems
-) -> Review:
-    survey = survey_table(estimator, passes, code_names, problems)
+def _takes_several_passes(estimator: Specification, survey: Survey) -> bool:
+    if survey.encoding is None:
+        return False
+    summed_already = early_moments(survey.first_pass, survey.encoding) is not None
+    return estimator.family == "binomial" or bool(estimator.expand) or not summed_already
+
+
+def _expanded(summed: Summed) -> Summed:
+    encoding, cohort, totals, moments = summed
+    rules = encoding.rules
+    room = min(rules.expand_budget, rules.max_columns - len(encoding.names))
+    if not rules.expand or not (terms := choose_terms(cohort, moments, rules.expand, room)):
+        return summed
+    encoding = replace(encoding, terms=terms)
+    cohort = with_encoding(cohort, encoding)
+    moments = CohortMoments.of(cohort.total(arm_moments, "Summing moments"))
+    return Summed(encoding, cohort, totals, moments)
+
+
+def review_table(estimator: Specification, survey: Survey, problems: Problems) -> Review:
     roles, encoding, first_pass = survey.roles, survey.encoding, survey.first_pass
     review = Review(survey, survey.learner.dropped, dict(first_pass.get("unassigned", {})))
     if encoding is None:
         problems.warnings.extend(reasons.unusable_value_warnings(review.left_out))
         return review
     with problems.noting():
-        cohort = cohort_of(passes, roles, encoding, estimator.part(Settings))
-        encoding = within_width(encoding, cohort, review.dropped)
-        cohort = with_encoding(cohort, encoding)
+        cohort = cohort_of(survey.passes, roles, encoding, estimator.part(Settings))
+        if (narrower := within_width(encoding, cohort, review.dropped)) is not encoding:
+            encoding, cohort = narrower, with_encoding(cohort, narrower)
         totals = early_moments(first_pass, encoding) or cohort.total(arm_moments, "Summing moments")
         review.left_out = rows_left_out(totals)
         moments = checked_moments(estimator, roles, encoding, totals, first_pass, problems)

@@ -11,6 +11,7 @@ from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.features import reasons
 from hits_spark.features.reasons import by_kind, reason
 from hits_spark.features.roles import Roles
+from hits_spark.tables.amounts import split_amount
 from hits_spark.tables.labels import LabelCounts, quoted, value_key
 
 FEWEST_PATIENTS = 3
@@ -43,16 +44,24 @@ def _outcome_errors(first_pass: Totals, roles: Roles, family: str) -> Iterator[s
     column, left_out = roles.event_column, first_pass["unassigned"]
     labels: LabelCounts | None = first_pass.get(("role_labels", column))
     patients = first_pass["assigned"].total()
+    no_status = left_out[reason(reasons.NO_OUTCOME, column, reasons.NO_STATUS)]
+    unreadable = left_out[reason(reasons.NO_OUTCOME, column, reasons.UNREADABLE)]
+    if labels and labels.counts and not first_pass["eligible"]:  # so go by all the table's rows
+        no_status = roles.observed is not None and not {*map(value_key, labels.counts)} <= {
+            "0",
+            "1",
+        }
+        unreadable = not any(map(split_amount, map(value_key, labels.counts)))
     if roles.event_labels is not None:
         yield from _absent_labels(first_pass, column, roles.event_labels, "`event`")
         yield from _absent_labels(first_pass, column, roles.competing or (), "`competing`")
-    elif labels and left_out[reason(reasons.NO_OUTCOME, column, reasons.NO_STATUS)]:
+    elif labels and no_status:
         yield (
             f"The status {column!r} must be 1 for the event and 0 for censored, but it holds "
             f"{labels.describe()}. Name the event's label with `event`, that of any event that "
             "precludes it with `competing`, and any that mean unknown in `missing_values`."
         )
-    elif labels and left_out[reason(reasons.NO_OUTCOME, column, reasons.UNREADABLE)] > patients:
+    elif labels and unreadable > patients:
         yield (
             f"Column {column!r} holds mostly text or nothing: {labels.describe()}. If it is a yes "
             "or no, name the label that counts as 1 with `event`. If it is a measurement, write "
@@ -145,7 +154,7 @@ def _other_labels(first_pass: Totals, roles: Roles) -> Iterator[str]:
     named = roles.treated is not None or bool(roles.arms)
     if others and (not named or others < 0.05 * first_pass["eligible"].total()):
         yield (
-            f"{others:,} rows are left out because {roles.treatment!r} has another label than the "
+            f"{others:,} row(s) are left out because {roles.treatment!r} has another label than the "
             f"arms'. It holds {first_pass['role_labels', roles.treatment].describe()}. Give an arm "
             "all its spellings in `treated`, `control` or `arms`, or choose the rows with `where`."
         )
@@ -191,7 +200,7 @@ def _totals_rows(first_pass: Totals, roles: Roles) -> Iterator[str]:
     overall = sum(each.total for each in outcomes)
     if rows := first_pass.get("total_ids"):
         yield (
-            f"{rows:,} rows have a word such as 'Total' in {roles.id!r}, so they seem to be "
+            f"{rows:,} row(s) have a word such as 'Total' in {roles.id!r}, so they seem to be "
             f"totals, but are fitted as patients. {cure}"
         )
     elif any(
@@ -207,4 +216,4 @@ def _totals_rows(first_pass: Totals, roles: Roles) -> Iterator[str]:
             f"but is fitted as a patient. {cure}"
         )
     elif 0 < (rows := first_pass.get("blank_ids", 0)) < 0.05 * first_pass["assigned"].total():
-        yield f"{rows:,} rows have no {roles.id!r}, and may be totals or notes. {cure}"
+        yield f"{rows:,} row(s) have no {roles.id!r}, and may be totals or notes. {cure}"

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from hits_spark.api import checks, fitting, storage
+from hits_spark.api import fitting, storage
 from hits_spark.api.model import HITS, TAGS, HITSModel
+from hits_spark.api.row_checks import listed
 from hits_spark.api.survey import survey_table
 from hits_spark.api.tags import Tags
 from hits_spark.core.aggregates.cohort import Rows, Step, arm_moments
@@ -56,13 +57,12 @@ class SharedEncoding:
     ) -> "SharedEncoding":
         """Take the columns, levels, codes and fill values from a pandas or Spark DataFrame."""
         _require_no_rows(estimator)
-        passes, problems = Passes(as_table(reference)), Problems()
-        with problems.noting():
-            survey = survey_table(estimator, passes, code_names or {}, problems, try_moments=False)
-        problems.refuse_if_any()
+        table, problems = as_table(reference), Problems()
+        with problems.refusing():
+            survey = survey_table(estimator, table, code_names or {}, problems, try_moments=False)
         assert survey.encoding is not None
         roles, dropped = survey.roles, survey.learner.dropped
-        cohort = fitting.cohort_of(passes, roles, survey.encoding, estimator.part(Settings))
+        cohort = fitting.cohort_of(survey.passes, roles, survey.encoding, estimator.part(Settings))
         encoding = fitting.within_width(survey.encoding, cohort, dropped)
         for caution in problems.warnings:
             warnings.warn(caution, HITSWarning, stacklevel=2)
@@ -78,7 +78,7 @@ class SharedEncoding:
         totals = source.total(_moments_and_carriers, "Summing moments")
         arms = {arm: part for (arm, _), part in section(totals, "moments").items()}
         if not arms:
-            left_out = checks.listed(totals.get("left_out", {}))
+            left_out = listed(totals.get("left_out", {}))
             raise HITSError(f"Part {name!r} has no usable row. Rows left out: {left_out}.")
         cautions = []
         if totals["unseen"]:
@@ -173,8 +173,10 @@ class SiteMoments:
         totals: Totals = {("moments", (arm, 0)): sums for arm, sums in self.arms.items()}
         totals |= {"left_out": self.left_out, "problems": self.problems}
         problems = Problems(warnings=list(self.warnings))
-        moments = fitting.checked_moments(shared.estimator, roles, encoding, totals, {}, problems)
-        problems.refuse_if_any()
+        with problems.refusing():
+            moments = fitting.checked_moments(
+                shared.estimator, roles, encoding, totals, {}, problems
+            )
         fitted = fit_arms(_NoRows(), moments, settings)
         rows = moments.pooled.count + sum(self.left_out.values())
         preparation = fitting.Preparation(

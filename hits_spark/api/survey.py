@@ -20,10 +20,12 @@ from hits_spark.features.shapes import usual_unit
 from hits_spark.tables.amounts import is_currency
 from hits_spark.tables.labels import label_of
 from hits_spark.tables.passes import Passes
+from hits_spark.tables.schema import Table
 
 
 @dataclass(frozen=True)
 class Survey:
+    passes: Passes
     roles: Roles
     first_pass: Totals
     learner: Learner
@@ -32,14 +34,14 @@ class Survey:
 
 def survey_table(
     estimator: Specification,
-    passes: Passes,
+    table: Table,
     code_names: Mapping[Any, str],
     problems: Problems,
     *,
     try_moments: bool = True,
 ) -> Survey:
     """Notes each problem and goes on. It raises only when nothing more can be learned."""
-    schema = passes.table.schema
+    schema = table.schema
     roles = estimator.part(Roles).matched_to(schema, problems)
     for form, names in roles.inputs().items():
         for name in names:
@@ -51,6 +53,7 @@ def survey_table(
     if not rules.min_prevalence:
         require_width(len(candidates.numbers), rules)
 
+    passes = Passes(table, anchors=roles.inputs() if roles_found else None)
     at_once = try_moments and estimator.penalty != "cv" and roles.observed is None
     step, first_pass = _read(passes, FirstPass(roles, rules, candidates, at_once, roles_found))
     rows_sound = roles_found and _check_rows(step, first_pass, passes, estimator.family, problems)
@@ -64,7 +67,7 @@ def survey_table(
     with problems.noting():
         encoding = learner.encoding()
     usable = rows_sound and encoding is not None and encoding.names
-    return Survey(roles, first_pass, learner, encoding if usable else None)
+    return Survey(passes, roles, first_pass, learner, encoding if usable else None)
 
 
 def _read(passes: Passes, step: FirstPass) -> tuple[FirstPass, Totals]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hits_spark.api import fitting
 from hits_spark.api.checks import disclosure_warning
-from hits_spark.api.survey import Survey
+from hits_spark.api.survey import Survey, survey_table
 from hits_spark.cli import preflight
 from hits_spark.cli.config import Config
 from hits_spark.cli.reading import read_code_names, read_patients
@@ -34,14 +34,14 @@ def check(config: Config) -> None:
     estimator, problems, lines = preflight.checked_estimator(config), Problems(), []
     with open_workspace(config) as workspace:
         cohort = read_patients(workspace, config, estimator)
-        passes = Passes(as_table(cohort))
         with problems.noting():
             preflight.check_groups(config, cohort)
         with problems.noting():
-            review = fitting.review_table(estimator, passes, read_code_names(config), problems)
+            survey = survey_table(estimator, as_table(cohort), read_code_names(config), problems)
+            review = fitting.review_table(estimator, survey, problems)
             if review.revealing:
                 problems.warnings.append(disclosure_warning(quoted(review.revealing)))
-            lines = [_columns(review, passes), "", *_rows(review), ""]
+            lines = [_columns(review), "", *_rows(review), ""]
     for title, sentences in (("Errors", problems.errors), ("Warnings", problems.warnings)):
         lines += [f"{title}:", *bullets(sentences)] if sentences else []
     if not problems.errors:
@@ -51,9 +51,9 @@ def check(config: Config) -> None:
         raise HITSError(f"{len(problems.errors)} problem(s) would stop a fit.")
 
 
-def _columns(review: fitting.Review, passes: Passes) -> str:
-    schema, survey = passes.table.schema, review.survey
-    missing = _missing_shares(passes, survey.learner.rules)
+def _columns(review: fitting.Review) -> str:
+    survey, schema = review.survey, review.survey.passes.table.schema
+    missing = _missing_shares(survey.passes, survey.learner.rules)
     uses = dict(_uses(survey)) | {
         name: f"not used: {why}" for name, why in review.dropped.items() if name in schema.names
     }

@@ -151,9 +151,11 @@ class Learner:
                 f"pooled as '(rare)': each has fewer than {least:.0f} patients"
             )
         levels = [spelling[key] for key in keys if counts[key] >= least]
-        sizes = {spelling[key]: counts[key] for key in keys if counts[key] >= least}
-        sizes["(rare)"] = counts.total() - sum(sizes.values())
-        self.few_carriers.update(f"{name}={k}" for k, n in sizes.items() if 0 < n < SMALLEST_SHOWN)
+        sizes = {level: counts[level_key(level)] for level in levels}
+        self.few_carriers.update(f"{name}={k}" for k, n in sizes.items() if n < SMALLEST_SHOWN)
+        # The pool does not say what its patients have, so it gives away only one who is alone.
+        if counts.total() - sum(sizes.values()) == 1:
+            self.few_carriers.add(f"{name}=(rare)")
         values = set(map(value_key, keys))
         if len(values) < len(keys) and not any("." in value for value in values):
             self.problems.warnings.append(

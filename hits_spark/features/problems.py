@@ -21,7 +21,11 @@ class Problems:
             if str(error) not in self.errors:
                 self.errors.append(str(error))
 
-    def refuse_if_any(self) -> None:
+    @contextmanager
+    def refusing(self) -> Iterator[None]:
+        """End a block with one error that lists everything, if anything stops the fit."""
+        with self.noting():
+            yield
         if not self.errors:
             return
         lines = self.errors[:1]

@@ -119,8 +119,8 @@ class ColumnCounts:
         entries = values
         if sparse.issparse(values):
             entries = values.data
-            present, column = np.unique(values.indices, return_inverse=True)
-            keys = keys[present]
+            present = np.bincount(values.indices, minlength=len(keys)) > 0
+            keys, column = keys[present], (np.cumsum(present) - 1)[values.indices]
 
         def by_key(amounts: Array) -> Array:
             return (

@@ -41,4 +41,4 @@ def unusable_value_warnings(left_out: Mapping[str, int]) -> Iterator[str]:
     for each, rows in left_out.items():
         for fault, cure in _CURES.items():
             if each.endswith(f" {fault})"):
-                yield f"{rows:,} rows are left out, which can bias the effect: {each}. {cure}."
+                yield f"{rows:,} row(s) are left out, which can bias the effect: {each}. {cure}."

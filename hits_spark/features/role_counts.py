@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,7 +13,7 @@ from hits_spark.features.roles import Assignment, Roles
 from hits_spark.features.rules import Rules
 from hits_spark.features.samples import Extent, IdSample
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import is_missing
+from hits_spark.tables.labels import MISSING
 
 _TOTAL = r"(?i)\b((sub-?)?totals?|sum|mean|average|median)\b"
 
@@ -49,13 +50,15 @@ def count_roles(roles: Roles, rules: Rules, batch: Batch, assignment: Assignment
 
 
 def _count_ids(name: str, roles: Roles, batch: Batch, usable: Array) -> Totals:
-    ids = batch.labels(name)
-    blank = ids.map(is_missing, bool)
-    like_totals = pc.match_substring_regex(pa.array(ids.distinct, pa.string()), _TOTAL)
-    totals: Totals = {
-        "blank_ids": int((blank & usable).sum()),
-        "total_ids": int(like_totals.to_numpy(zero_copy_only=False)[ids.codes][usable].sum()),
-    }
+    """Ids are as many as rows, so nothing here is done for each in Python."""
+    labels = batch.labels(name)
+    distinct, which = pd.Index(labels.distinct, dtype=object), labels.codes[usable]
+    blank = distinct.isin(MISSING)[which]
+    totals: Totals = {"blank_ids": int(blank.sum())}
+    if name not in batch.selection.numeric_labels:
+        like_totals = pc.match_substring_regex(pa.array(distinct, pa.large_string()), _TOTAL)
+        totals["total_ids"] = int(np.asarray(like_totals)[which].sum())
     if roles.cluster is None:
-        totals["ids"] = IdSample.of(ids.hashes()[usable & ~blank])
+        hashes = pd.util.hash_array(distinct.to_numpy(), categorize=False)
+        totals["ids"] = IdSample.of(hashes[which[~blank]])
     return totals

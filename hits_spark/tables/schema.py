@@ -11,6 +11,7 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.tables.batch import Batch, Selection
+from hits_spark.tables.kept import Kept
 from hits_spark.tables.labels import loose, name_matches, quoted
 
 
@@ -155,6 +156,11 @@ class Table(Protocol):
         self, selection: Selection, step: Callable[[Batch], Totals], *, together: str | None = None
     ) -> Totals:
         """Merge `step` over all batches. Rows with one label in `together` share a batch."""
+
+    def keep(
+        self, selection: Selection, prepare: Callable[[Batch], Any], together: str | None
+    ) -> Kept | None:
+        """What `prepare` makes of each batch, kept for several passes. None if it cannot be."""
 
     def with_columns(self, selection: Selection, kernel: Kernel) -> Any:
         """The frame with every row and column that it had, and the kernel's."""

@@ -4,6 +4,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 from hits_spark import HITSError, HITSWarning
 from tests.support import assert_same_effects, fit, make_cohort
@@ -45,8 +46,17 @@ def test_carriers_of_a_code_seen_in_one_arm_are_unsupported(engine, cohort):
     scores = engine.score(engine.fit(frame), frame)
     assert list(scores["ite_status"]) == list(np.where(carrier, "unsupported", "ok"))
     assert set(scores["ite_recommendation"][carrier]) == {"inconclusive"}
-    others = cohort[~carrier]
-    assert_same_effects(scores[~carrier], fit(others).transform(others), within=0.6)
+    # The carriers still inform the treated arm's slopes: the code only frees their level.
+    x = sm.add_constant(frame.filter(regex="^(x|code)"))
+    treated = frame["arm"] == "new"
+    arms = [
+        sm.OLS(frame["y"][rows], design[rows]).fit(cov_type="HC3").get_prediction(design[~carrier])
+        for rows, design in ((treated, x), (~treated, x.drop(columns="code")))
+    ]
+    errors = np.hypot(arms[0].se_mean, arms[1].se_mean)
+    gaps = (scores["ite"][~carrier] - (arms[0].predicted_mean - arms[1].predicted_mean)) / errors
+    assert gaps.abs().max() < 0.01
+    np.testing.assert_allclose(scores["ite_se"][~carrier], errors, rtol=0.05)
 
 
 def test_rare_levels_are_pooled_and_new_ones_flagged(engine, cohort):

@@ -69,7 +69,7 @@ def test_each_reason_names_its_column_and_an_unreadable_value_warns(engine):
 
 def test_the_log_of_a_zero_outcome_warns():
     frame = make_cohort().assign(y=lambda f: np.exp(f["y"]) * (f["id"] >= 7))
-    assert "7 rows are left out" in said(fit(frame, log="y"))
+    assert "7 row(s) are left out" in said(fit(frame, log="y"))
     assert "`log1p`" in said(fit(frame, log="y"))
 
 
@@ -83,7 +83,7 @@ def test_outcomes_missing_unevenly_warn_and_evenly_do_not(engine):
 
 def test_a_stray_spelling_of_an_arm_warns_and_a_third_arm_does_not():
     frame = make_cohort()
-    assert "6 rows are left out because 'arm'" in said(
+    assert "6 row(s) are left out because 'arm'" in said(
         fit(frame.assign(arm=frame["arm"].mask(frame["id"] < 6, "nwe")))
     )
     assert "left out" not in said(fit(frame.assign(arm=frame["arm"].mask(frame["id"] < 99, "old"))))

@@ -12,7 +12,6 @@ from hits_spark import HITS, HITSError
 from hits_spark.api.survey import survey_table
 from hits_spark.engines import as_table
 from hits_spark.features.problems import Problems
-from hits_spark.tables.passes import Passes
 from tests.support import ROLES, fit, make_cohort
 
 SITES = ["North Clinic", "Black or White", "a, b", "<30", None]
@@ -29,8 +28,8 @@ RELATIONS |= {"==": operator.eq, "=": operator.eq, "!=": operator.ne, "<>": oper
 def kept(condition):
     """The number of rows that meet it."""
     problems, study = Problems(), HITS(**ROLES, features="x0", where=[condition])
-    survey = survey_table(study, Passes(as_table(TABLE)), {}, problems, try_moments=False)
-    problems.refuse_if_any()
+    with problems.refusing():
+        survey = survey_table(study, as_table(TABLE), {}, problems, try_moments=False)
     return survey.first_pass["assigned"].total()
 
 
