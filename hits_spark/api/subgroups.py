@@ -1,5 +1,6 @@
 """Average effects among the fitted patients, in the groups of several columns in turn."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from hits_spark.api.model import HITSModel
+from hits_spark.display.numbers import p_value
 from hits_spark.engines import as_table
-from hits_spark.postestimation.groups import sum_groups
+from hits_spark.postestimation.groups import DIFFERENCE, sum_groups
 from hits_spark.tables.labels import label_of
 
 
@@ -37,3 +39,17 @@ class SubgroupAverages:
                 averages = groups.averages(model.fitted, model.compared, target, alpha)
                 tables[name] = averages.assign(group=texts)
         return cls(tables)
+
+    def sentences(self) -> list[str]:
+        """For each column, whether the effect differs between its groups."""
+        tests = {
+            name: table.attrs.get(DIFFERENCE, math.nan)
+            for name, table in self.tables.items()
+            if table is not None
+        }
+        return [
+            f"There is {'evidence' if p < 0.05 else 'no clear evidence'} that the effect differs "
+            f"by {name} ({p_value(p, 'p')})."
+            for name, p in tests.items()
+            if not math.isnan(p)
+        ]

@@ -10,7 +10,7 @@ from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.files.write import write_csv_file
-from hits_spark.postestimation.groups import too_many_groups
+from hits_spark.postestimation.grouping import too_many_groups
 
 
 def write_tables(

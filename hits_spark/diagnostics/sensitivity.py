@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hits_spark.api.model import HITSModel
-from hits_spark.core.estimators.intervals import Effect, Normal
+from hits_spark.core.estimators.intervals import Normal
 from hits_spark.core.inference.averages import average_effect
+from hits_spark.core.inference.ratios import log_ratio
 from hits_spark.core.regression.arm import Arm
 
 # Their approximate log risk ratio for a difference of one standard deviation.
@@ -20,8 +21,8 @@ class EValues:
     approximate: bool  # from a standardised difference, and not from two risks
 
 
-def e_value(log_ratio: float) -> float:
-    ratio = np.exp(min(abs(log_ratio), 100))
+def e_value(logarithm: float) -> float:
+    ratio = np.exp(min(abs(logarithm), 100))
     return float(ratio + np.sqrt(ratio * (ratio - 1)))
 
 
@@ -32,21 +33,13 @@ def e_values(model: HITSModel, alpha: float = 0.05, target: str = "sample") -> E
     if approximate:
         variance = np.mean([_outcome_variance(fitted.arms[arm]) for arm in model.compared])
         unit = _PER_STANDARD_DEVIATION / np.sqrt(variance)
-        log_ratio = Normal(unit * effect.value, (unit * effect.se) ** 2)
+        ratio = Normal(unit * effect.value, (unit * effect.se) ** 2)
     else:
-        log_ratio = _log_risk_ratio(effect)
-    lower, upper = (float(limit[0]) for limit in log_ratio.interval(alpha))
+        ratio = log_ratio(effect)
+    lower, upper = (float(limit[0]) for limit in ratio.interval(alpha))
     nearest = max(lower, -upper, 0)
-    return EValues(e_value(float(log_ratio.value[0])), e_value(nearest), approximate)
+    return EValues(e_value(float(ratio.value[0])), e_value(nearest), approximate)
 
 
 def _outcome_variance(arm: Arm) -> float:
     return float(arm.noise + arm.coefficients @ (arm.cross + arm.residual_cross))
-
-
-def _log_risk_ratio(effect: Effect) -> Normal:
-    """By the delta method, from each arm's log odds."""
-    treated, control = (effect.family.mean(arm.value) for arm in (effect.treated, effect.control))
-    a, b = 1 - treated, 1 - control
-    variance = a**2 * effect.treated.variance + b**2 * effect.control.variance
-    return Normal(np.log(treated / control), variance - 2 * a * b * effect.covariance)

@@ -1,4 +1,4 @@
-"""The chance of the treated arm: known from a trial's design, or a penalised logistic fit."""
+"""The chance of the treated arm: known for all, in a column, or from a penalised logistic fit."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.reader import RowReader, TableCohort
+from hits_spark.postestimation.eligible import EligibleCohort, EligibleReader
+from hits_spark.postestimation.robust_scorer import Propensity, require_chances
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
 
@@ -26,6 +28,18 @@ class Known:
 
     def __call__(self, batch: Batch) -> Array:
         return np.full(len(batch), self.chance)
+
+
+@dataclass(frozen=True)
+class InColumn:
+    name: str
+
+    @property
+    def inputs(self) -> dict[str, list[str]]:
+        return {"numbers": [self.name]}
+
+    def __call__(self, batch: Batch) -> Array:
+        return batch.numbers([self.name])[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +63,17 @@ class Fitted:
         return FAMILIES["binomial"].mean(self.predictor(self.encoding.encode(batch).design))
 
 
-Propensity = Known | Fitted
+Assignment = Known | InColumn | Fitted
+
+
+def assignment_of(model: HITSModel, passes: Passes, propensity: Propensity) -> Assignment:
+    if propensity is None:
+        return Fitted.of(model, passes)
+    if not isinstance(propensity, str):
+        return Known(propensity)
+    reader = EligibleReader(model.roles, model.encoding, model.fitted.columns, with_folds=False)
+    require_chances(EligibleCohort(passes, reader, [{"numbers": [propensity]}]), propensity)
+    return InColumn(propensity)
 
 
 def too_few(model: HITSModel) -> HITSError:

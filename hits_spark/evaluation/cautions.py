@@ -8,9 +8,9 @@ from scipy.stats import binomtest
 from hits_spark.api.checks import FEW_CLUSTERS
 from hits_spark.api.model import HITSModel
 from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.nuisance.robust_scores import CLIP
 from hits_spark.errors import HITSError
 from hits_spark.evaluation.assignment import too_few
-from hits_spark.evaluation.scores import CLIP
 
 FEWEST_IN_AN_ARM = 10
 FEWEST_IN_A_GROUP = 20
@@ -35,7 +35,7 @@ def require_held_out(model: HITSModel, counted: Totals, groups: int) -> None:
         )
 
 
-def cautions_of(model: HITSModel, totals: Totals, propensity: float | None) -> Iterator[str]:
+def cautions_of(model: HITSModel, totals: Totals, propensity: float | str | None) -> Iterator[str]:
     patients, units = int(totals["arms"].sum()), totals["sums"].moments.count
     if left_out := totals["rows"] - patients:
         yield (
@@ -49,7 +49,7 @@ def cautions_of(model: HITSModel, totals: Totals, propensity: float | None) -> I
         )
     treated = totals["arms"][0] / patients
     if (
-        propensity is not None
+        isinstance(propensity, float)
         and binomtest(round(treated * units), units, propensity).pvalue < 1e-3
     ):
         yield (

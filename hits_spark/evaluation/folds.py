@@ -21,8 +21,8 @@ from hits_spark.tables.schema import OneColumn
 _FOLD = "hits_fold"
 
 
-def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSModel, Any]]:
-    """Each model, with the patients to test it on."""
+def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSModel, Any, Any]]:
+    """Each model, with the patients that it was fitted on, and those to test it on."""
     unit = estimator.cluster or estimator.id
     if unit is None:
         raise HITSError("Cross-fitting splits the patients by `id` or `cluster`. Name one of them.")
@@ -30,14 +30,15 @@ def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSMo
     mark = OneColumn(_FOLD, "double", partial(_fold, unit, folds))
     marked = table.with_columns(table.schema.select(labels=[unit]), mark)
     for fold in range(1, folds):
+        training = _between(marked, 0, fold - 1)
         try:
             with warnings.catch_warnings():
                 # Those of the last and largest fit are passed on by `evaluate`.
                 warnings.simplefilter("ignore", HITSWarning)
-                model = estimator.fit(_between(marked, 0, fold - 1))
+                model = estimator.fit(training)
         except HITSError as error:
             raise HITSError(f"On {fold} of {folds} folds (try fewer `folds`): {error}") from None
-        yield model, _between(marked, fold, fold)
+        yield model, training, _between(marked, fold, fold)
 
 
 def _fold(unit: str, folds: int, batch: Batch) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.core.arrays import Array
-from hits_spark.evaluation.sums import POLICIES, QUANTILES, Sums
+from hits_spark.evaluation.sums import QUANTILES, Sums
 from hits_spark.postestimation.contrasts import interval_table
 
 
@@ -57,12 +57,12 @@ def policies(sums: Sums, alpha: float) -> pd.DataFrame:
     """The mean outcome if a policy were followed."""
     table = interval_table(sums.ratio(sums["value"], sums["one"]), alpha).drop(columns="p_value")
     table.insert(0, "treated", sums.mean(sums["treats"])[:, 0])
-    return table.set_axis(pd.Index(POLICIES, name="policy"))
+    return table.set_axis(pd.Index(sums.policies, name="policy"))
 
 
 def gains(sums: Sums, sign: int, alpha: float) -> pd.DataFrame:
     """By how much each of the model's policies is better than treating everyone, or no one."""
-    pairs = [(policy, other) for policy in (2, 3) for other in (0, 1)]
+    pairs = [(policy, other) for policy in range(2, len(sums.policies)) for other in (0, 1)]
     differences = np.array(
         [sums["value"][policy] - sums["value"][other] for policy, other in pairs]
     )
@@ -73,5 +73,5 @@ def gains(sums: Sums, sign: int, alpha: float) -> pd.DataFrame:
     ]
     differences *= sign * (np.abs(disagree) > 1e-12)[:, None]
     table = interval_table(sums.ratio(differences, sums["one"]), alpha)
-    names = [(POLICIES[policy], POLICIES[other]) for policy, other in pairs]
+    names = [(sums.policies[policy], sums.policies[other]) for policy, other in pairs]
     return table.set_axis(pd.MultiIndex.from_tuples(names, names=["policy", "against"]))

@@ -9,6 +9,8 @@ import pandas as pd
 
 from hits_spark.api.model import HITSModel
 from hits_spark.display.numbers import interval, p_value
+from hits_spark.display.verdicts import gain_or_loss
+from hits_spark.evaluation.scores import POOLED, RULE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,12 +59,20 @@ class Evaluation:
                 f"There is {evidence} that the model finds the patients who benefit more: the "
                 f"area under the TOC curve is {interval(area)}, {p_value(area.p_value, 'p')}."
             )
-        everyone, no_one = self.gains.loc["follow the recommendations"].itertuples()
-        return [
-            ranking,
-            f"Following its recommendations gains {interval(everyone)} over treating everyone, "
-            f"and {interval(no_one)} over treating no one.",
-        ]
+        subjects = {
+            POOLED: "Following the pooled choice",
+            RULE: "Following the rule",
+            "follow the recommendations": "Following its recommendations",
+        }
+        valued = [policy for policy in subjects if policy in self.policies.index]
+        return [ranking, *(self._worth(policy, subjects[policy]) for policy in valued)]
+
+    def _worth(self, policy: str, subject: str) -> str:
+        everyone, no_one = self.gains.loc[policy].itertuples()
+        return (
+            f"{subject} {gain_or_loss(everyone, 'treating everyone')}; it "
+            f"{gain_or_loss(no_one, 'treating no one')}."
+        )
 
     def __repr__(self) -> str:
         return "\n".join([f"Evaluated on {self.patients:,} patients.", *self.sentences()])

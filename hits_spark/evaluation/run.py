@@ -1,6 +1,7 @@
 """An evaluation from end to end. Runs on the driver."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,22 @@ import numpy as np
 from hits_spark.api.model import HITS, HITSModel
 from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.core.nuisance.censoring import Censoring
+from hits_spark.core.nuisance.robust_scores import CLIP
+from hits_spark.descriptions.causal_options import ROBUST_OPTIONS
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.grid import Grid, quantile_bins
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.evaluation import metrics
-from hits_spark.evaluation.assignment import Fitted, Known, Propensity
+from hits_spark.evaluation.assignment import assignment_of
 from hits_spark.evaluation.cautions import cautions_of, require_held_out
 from hits_spark.evaluation.folds import cross_fit
 from hits_spark.evaluation.result import Evaluation
-from hits_spark.evaluation.scores import CLIP, Scorer
+from hits_spark.evaluation.scores import Policy, Scorer
 from hits_spark.evaluation.sums import QUANTILES, Cuts, Sums
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.postestimation.contrasts import interval_table
+from hits_spark.postestimation.eligible import censoring_of
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
@@ -30,7 +34,8 @@ from hits_spark.validation import require_number
 @documented(
     model="a fitted model, or a `HITS` to cross-fit",
     patients="a frame with the treatment, the outcome and the features",
-    propensity="the chance of the treated arm, if a trial fixed it (default: fitted)",
+    propensity=ROBUST_OPTIONS["propensity"],
+    rule="also value this `Rule`; with folds, a function that learns one, such as `learn_rule`",
 )
 def evaluate(
     model: HITSModel | HITS,
@@ -38,35 +43,40 @@ def evaluate(
     *,
     folds: int | None = None,
     groups: int = 4,
-    propensity: float | None = None,
+    propensity: float | str | None = None,
     alpha: float = 0.05,
     margin: float = 0.0,
+    rule: Policy | Callable[[HITSModel, Any], Policy] | None = None,
 ) -> Evaluation:
     """Test a fitted model on held-out `patients`, or cross-fit an estimator on `folds` of them."""
     options = ScoreOptions(alpha=alpha, margin=margin)
     require_number("groups", groups, 2, 101)
-    if propensity is not None:
+    if not isinstance(propensity, str | None):
         require_number("propensity", propensity, CLIP, 1 - CLIP)
     estimator = model if isinstance(model, HITS) else model.estimator
     if estimator.treatment is None:
         raise HITSError("This model has no `treatment`, so no effects to evaluate.")
+    if rule is not None and callable(rule) != isinstance(model, HITS):
+        raise HITSError(
+            "A fitted model is evaluated with a learned `rule`. Under cross-fitting, give a "
+            "function that learns one for each fold, such as `learn_rule`."
+        )
     if isinstance(model, HITS):
         folds = 5 if folds is None else folds
         require_number("folds", folds, 2, 101)
         splits = list(cross_fit(model, patients, folds))
     elif folds is None:
-        splits = [(model, patients)]
+        splits = [(model, None, patients)]
     else:
         raise HITSError("A fitted model is tested as it is. To cross-fit, pass `model.estimator`.")
 
     last = splits[-1][0]
-    chance: Propensity = (
-        Fitted.of(last, Passes(as_table(patients))) if propensity is None else Known(propensity)
-    )
-    censoring = _censoring(last, patients)
-    totals = merge(
-        _sum(Scorer(trained, options, chance, censoring), rows, groups) for trained, rows in splits
-    )
+    chance = assignment_of(last, Passes(as_table(patients)), propensity)
+    censoring, parts = _censoring(last, patients), []
+    for trained, training, rows in splits:
+        policy = rule(trained, training) if callable(rule) else rule
+        parts.append(_sum(Scorer(trained, options, chance, censoring, policy), rows, groups))
+    totals = merge(parts)
     cautions = [
         *(last.summary.warnings if folds else []),
         *cautions_of(last, totals, propensity),
@@ -94,11 +104,8 @@ def evaluate(
 
 def _censoring(model: HITSModel, patients: Any) -> Censoring | None:
     """Of the evaluated table, whose follow-up need not be like that of the fit."""
-    if model.roles.horizon is None:
-        return None
     cohort = TableCohort(Passes(as_table(patients)), RowReader(model.roles, model.encoding))
-    binary = model.estimator.family == "binomial"
-    return Censoring.of(cohort, len(model.arms), model.roles.horizon, binary)
+    return censoring_of(cohort, model.roles, model.estimator.family)
 
 
 def _sum(scorer: Scorer, held_out: Any, groups: int) -> Totals:

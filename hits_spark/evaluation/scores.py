@@ -1,19 +1,22 @@
 """Doubly robust scores: for each patient, a noisy but unbiased outcome under each arm."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from hits_spark.api.model import HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.core.nuisance.censoring import Censoring
-from hits_spark.evaluation.assignment import Propensity
+from hits_spark.core.nuisance.robust_scores import CLIP, doubly_robust
+from hits_spark.errors import HITSError
+from hits_spark.evaluation.assignment import Assignment
 from hits_spark.features.reader import RowReader
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.tables.batch import Batch
 
-# Propensities are kept this far from 0 and 1, so that no patient counts for more than 100.
-CLIP = 0.01
+POOLED, RULE = "follow the pooled choice", "follow the rule"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +32,16 @@ class Scores:
     weight: Array
     cluster: Array | None
     clipped: Array
+    choices: Mapping[str, Array] = field(default_factory=dict)  # by further policy: who is treated
 
 
-def doubly_robust(expected: Array, outcome: Array, received: Array, chance: Array) -> Array:
-    """Unbiased for the outcome under an arm if either `expected` or its `chance` is right."""
-    return expected + received * (outcome - expected) / chance
+class Policy(Protocol):
+    """What evaluation needs of a rule."""
+
+    @property
+    def inputs(self) -> dict[str, list[str]]: ...
+
+    def arms(self, batch: Batch) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +50,14 @@ class Scorer:
 
     model: HITSModel
     options: ScoreOptions
-    propensity: Propensity
+    propensity: Assignment
     censoring: Censoring | None
+    rule: Policy | None = None
 
     @property
     def inputs(self) -> list[dict[str, list[str]]]:
-        return [self.model.encoding.inputs, self.model.roles.inputs(), self.propensity.inputs]
+        parts = [self.model.encoding, self.propensity, self.rule]
+        return [self.model.roles.inputs(), *(part.inputs for part in parts if part is not None)]
 
     def __call__(self, batch: Batch) -> Scores | None:
         """None if the batch has no such patient."""
@@ -81,4 +91,17 @@ class Scorer:
             weight=rows.weight,
             cluster=rows.cluster,
             clipped=bounded != chance,
+            choices=self._choices(batch, columns),
         )
+
+    def _choices(self, batch: Batch, columns: Mapping[str, Array]) -> dict[str, Array]:
+        model, choices = self.model, {}
+        if self.rule is not None:
+            arms = self.rule.arms(batch)
+            choices[RULE] = arms == model.treated
+            if not (choices[RULE] | (arms == model.control)).all():
+                raise HITSError(
+                    f"Only the arms {model.treated!r} and {model.control!r} are evaluated, and the "
+                    "rule gives some patients neither. Its own held-out value covers every arm."
+                )
+        return choices

@@ -35,6 +35,7 @@ class Sums:
 
     moments: Moments
     widths: dict[str, int]
+    policies: tuple[str, ...]
 
     @classmethod
     def of(cls, scores: Scores, cuts: Cuts) -> "Sums":
@@ -44,7 +45,8 @@ class Sums:
         top = predicted >= cuts.curve
         group = np.searchsorted(cuts.groups, predicted, "right") == np.arange(len(cuts.groups) + 1)
         everyone = np.ones_like(predicted, bool)
-        treats = np.column_stack([everyone, ~everyone, scores.recommended, predicted > 0])
+        usual = everyone, ~everyone, scores.recommended, predicted > 0
+        treats = np.column_stack([*usual, *scores.choices.values()])
         terms = {
             "one": everyone,
             "benefit": cuts.sign * effect,
@@ -58,10 +60,11 @@ class Sums:
         }
         units = np.hstack(list(terms.values())) * scores.weight[:, None]
         units = units if scores.cluster is None else sum_by(scores.cluster, units)
-        return cls(Moments.of(units), {name: term.shape[1] for name, term in terms.items()})
+        widths = {name: term.shape[1] for name, term in terms.items()}
+        return cls(Moments.of(units), widths, (*POLICIES, *scores.choices))
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.moments + other.moments, self.widths)
+        return Sums(self.moments + other.moments, self.widths, self.policies)
 
     def __getitem__(self, name: str) -> Array:
         """A row for each term of that name, which picks it out. Rows combine as the terms do."""

@@ -13,7 +13,8 @@ from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.family import Family
-from hits_spark.core.inference.averages import average_effect
+from hits_spark.core.inference.averages import average_effect, group_covariance
+from hits_spark.core.inference.equality import equality_p_value
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.status import Status, status_names
 from hits_spark.engines import as_table
@@ -21,14 +22,15 @@ from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.roles import Roles
 from hits_spark.postestimation.contrasts import interval_table
+from hits_spark.postestimation.grouping import Grouping
+from hits_spark.postestimation.grouping import too_many_groups as too_many_groups
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import LabelCounts, is_missing, level_key, parse_number, quoted
 from hits_spark.tables.passes import Passes
-from hits_spark.tables.schema import Kind, Schema
+from hits_spark.tables.schema import Schema
 
-MOST_GROUPS = 1000
+# The key, in a table's `attrs`, of the test that the effect is the same in all its groups.
+DIFFERENCE = "difference_p_value"
 
-Grouping = tuple[str, ...]  # columns, each combination of whose values is a group
 Who = Literal["all", "fitted"] | int  # every row, those that a fit would use, or one arm's
 
 
@@ -43,11 +45,15 @@ class Groups:
     ) -> pd.DataFrame:
         """A row for each group, without its labels."""
         effect, status = average_effect(fitted, pair, self.populations, target)
-        return interval_table(effect, alpha).assign(
+        table = interval_table(effect, alpha).assign(
             patients=[population.count for population in self.populations],
             target=target,
             status=status_names(np.maximum(status, self.unseen * Status.UNSUPPORTED)),
         )
+        if len(table) > 1:
+            covariance = group_covariance(fitted, pair, effect)
+            table.attrs[DIFFERENCE] = equality_p_value(effect.value, covariance)
+        return table
 
 
 def sum_groups(
@@ -55,12 +61,14 @@ def sum_groups(
     fitted: Fit,
     roles: Roles,
     encoding: Encoding,
-    groupings: Sequence[Grouping],
+    by: Sequence[Sequence[str]],
     who: Who,
     target: str,
+    quantiles: int | None = None,
 ) -> list[Groups | None]:
-    """One pass, for all the groupings. One that makes more than MOST_GROUPS gives None."""
+    """One pass, for the groups of each set of columns in `by`. None stands for too many."""
     table = as_table(patients)
+    groupings = [Grouping.of(table, columns, encoding, quantiles) for columns in by]
     if who == "fitted":
         inputs = roles.inputs()
     else:
@@ -78,7 +86,7 @@ def sum_groups(
     predictors = [arm.predictor for arm in fitted.arms]
     totals = Passes(table).run(
         "Averaging",
-        [encoding.inputs, inputs, *({"labels": grouping} for grouping in groupings)],
+        [encoding.inputs, inputs, *(grouping.inputs for grouping in groupings)],
         _GroupSums(roles, encoding, predictors, fitted.family, groupings, who),
         # Only the spread of a population needs its clusters whole, which takes a shuffle.
         together=roles.cluster if target == "population" else None,
@@ -89,10 +97,6 @@ def sum_groups(
         message = f"{totals['invalid']:,} invalid rows are left out of the average."
         warnings.warn(message, HITSWarning, stacklevel=3)
     return [_sorted_groups(totals, grouping, table.schema) for grouping in groupings]
-
-
-def too_many_groups(columns: Sequence[str]) -> HITSError:
-    return HITSError(f"{quoted(columns)} makes more than {MOST_GROUPS:,} groups. Use coarser ones.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,15 +115,9 @@ class _GroupSums:
         weight, cluster, faults = self.roles.sampling(batch, self.encoding.rules)
         kept = wanted & ~np.logical_or.reduce([encoded.invalid, *faults.values()])
         totals: Totals = {"kept": int(kept.sum()), "invalid": int((wanted & ~kept).sum())}
-        for name in {name for grouping in self.groupings for name in grouping}:
-            totals["spellings", name] = batch.labels(name).counts(among=kept)
-
         for grouping in self.groupings:
-            keys, number = _numbered(batch, grouping, kept)
-            if len(keys) > MOST_GROUPS:
-                totals["too_many", grouping] = 1
-                continue
-            members = {key: number == index for index, key in enumerate(keys)}
+            members, labels = grouping.members(batch, kept)
+            totals |= labels
             sums = Population.by_group(
                 members,
                 encoded.design,
@@ -129,8 +127,8 @@ class _GroupSums:
                 self.family,
             )
             for key, population in sums.items():
-                totals[("population", grouping), key] = population
-                totals[("unseen", grouping), key] = int(encoded.unseen[members[key]].sum())
+                totals[("population", grouping.columns), key] = population
+                totals[("unseen", grouping.columns), key] = int(encoded.unseen[members[key]].sum())
         return totals
 
     def _wanted(self, batch: Batch) -> Array:
@@ -141,48 +139,10 @@ class _GroupSums:
         return self.roles.arms_of(batch) == self.who
 
 
-def _numbered(batch: Batch, grouping: Grouping, kept: Array) -> tuple[list[tuple[str, ...]], Array]:
-    """The groups' keys, and each row's position among them; -1 if it is not kept."""
-    columns = [batch.labels(name).map(_group_key, object)[kept] for name in grouping]
-    rows = zip(*columns, strict=True) if columns else [()] * int(kept.sum())
-    positions: dict[tuple[str, ...], int] = {}
-    number = np.full(len(batch), -1)
-    number[kept] = [positions.setdefault(row, len(positions)) for row in rows]
-    return list(positions), number
-
-
 def _sorted_groups(totals: Totals, grouping: Grouping, schema: Schema) -> Groups | None:
-    populations = section(totals, ("population", grouping))
-    if ("too_many", grouping) in totals or len(populations) > MOST_GROUPS:
+    populations = section(totals, ("population", grouping.columns))
+    if (ordered := grouping.sorted(list(populations), totals, schema)) is None:
         return None
-    keys = list(populations)
-    columns = {
-        name: _typed([key[i] for key in keys], totals["spellings", name], schema.kind(name))
-        for i, name in enumerate(grouping)
-    }
-    labels = pd.DataFrame(columns, index=range(len(keys))).sort_values(list(columns))
-    keys = [keys[position] for position in labels.index]
-    return Groups(
-        labels.reset_index(drop=True),
-        [populations[key] for key in keys],
-        np.array([totals[("unseen", grouping), key] > 0 for key in keys]),
-    )
-
-
-def _group_key(label: str) -> str:
-    return "" if is_missing(label) else level_key(label)
-
-
-def _typed(keys: list[str], spellings: LabelCounts, kind: Kind) -> list[Any]:
-    """Group keys as the table has them: numbers, truth values, or the commonest spelling."""
-    counts = spellings.counts or {}
-    spelling = {_group_key(label): label for label in sorted(counts, key=lambda s: (counts[s], s))}
-
-    def value(key: str) -> Any:
-        if kind is Kind.BOOLEAN:
-            return key == "1"
-        if kind is Kind.NUMBER:
-            return int(key) if key.lstrip("-").isdigit() else parse_number(key)
-        return spelling[key]
-
-    return [value(key) if key else None for key in keys]
+    keys, labels = ordered
+    unseen = np.array([totals[("unseen", grouping.columns), key] > 0 for key in keys])
+    return Groups(labels, [populations[key] for key in keys], unseen)

@@ -114,9 +114,9 @@ def test_spark_agrees_with_pandas(spark):
 def test_cross_fitting_never_tests_on_a_cluster_that_it_trained_on():
     cohort = make_cohort(900).assign(site=lambda table: table["id"] // 3)
     splits = list(cross_fit(HITS(**ROLES, cluster="site"), cohort, 4))
-    sites = [set(held_out["site"]) for _, held_out in splits]
+    sites = [set(held_out["site"]) for *_, held_out in splits]
     assert len(set().union(*sites)) == sum(map(len, sites))
-    for index, (model, _) in enumerate(splits):
+    for index, (model, *_) in enumerate(splits):
         assert model.summary.rows == 900 - 3 * sum(map(len, sites[index:]))
         assert "hits_fold" not in model.encoding.names
 

@@ -1,9 +1,10 @@
 """Average effects: one debiased estimate for each arm, at the group's mean loading."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
@@ -13,9 +14,14 @@ from hits_spark.core.regression.arm import Arm, ArmEstimate
 from hits_spark.validation import require_choice
 
 
+@dataclass(frozen=True, eq=False)
+class GroupEffects(Effect):
+    influences: tuple[Array, Array]  # of the treated and the control, as in `ArmEstimate`
+
+
 def average_effect(
     fitted: Fit, pair: tuple[int, int], groups: Sequence[Population], target: str = "sample"
-) -> tuple[Effect, Array]:
+) -> tuple[GroupEffects, Array]:
     """The effect in each group, and its status.
 
     The "sample" target is these very patients. The "population" target is the source that they
@@ -38,7 +44,31 @@ def average_effect(
             ),
             covariance=effect.covariance + draw[:, 0, 1] * treated_gain * control_gain,
         )
-    return effect, np.maximum(treated.status, control.status)
+    grouped = GroupEffects(**vars(effect), influences=(treated.influence, control.influence))
+    return grouped, np.maximum(treated.status, control.status)
+
+
+def group_covariance(fitted: Fit, pair: tuple[int, int], effects: GroupEffects) -> Array:
+    """Between the groups' effects, which all rest on one fit."""
+    treated, control = (
+        influence * fitted.family.slope(arm.value)[:, None]
+        for influence, arm in zip(
+            effects.influences, (effects.treated, effects.control), strict=True
+        )
+    )
+    covariance = np.zeros((len(treated),) * 2)
+    for index, influence in zip(pair, (treated, control), strict=True):
+        arm = fitted.arms[index]
+        meat = fitted.meat.get((index, index))
+        if meat is None:
+            meat = arm.noise / arm.size * linalg.block_diag(1, arm.gram)
+        covariance += influence @ meat @ influence.T
+    if (rising := (min(pair), max(pair))) in fitted.meat:
+        first, second = (treated, control) if rising == pair else (control, treated)
+        across = first @ fitted.meat[rising] @ second.T
+        covariance -= across + across.T
+    # What else a group's variance holds, such as that of drawing its patients, is its own.
+    return covariance + np.diag(np.maximum(effects.se**2 - np.diag(covariance), 0))
 
 
 def require_target(target: str) -> None:

@@ -1,1 +1,1 @@
-"""Models that serve the estimate without being of interest: censoring and propensity."""
+"""Models that serve the estimate without being of interest, and the doubly robust scores."""

@@ -1,0 +1,127 @@
+"""One pass after the fit, which tests what the intervals assume and finds the support.
+
+It sees the rows as they are in the table. One whose outcome is missing has no weight.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hits_spark.core.aggregates.cohort import Rows
+from hits_spark.core.aggregates.histograms import histograms
+from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.arrays import Array, dense, sum_by
+from hits_spark.core.family import FAMILIES
+from hits_spark.core.inference.dependence import Dependence
+from hits_spark.core.inference.lack_of_fit import LEVEL, Misfit, TermTests
+from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
+
+# Of the average's estimate. Near Cochran's rule, which asks for 25 patients per squared skewness.
+SKEWED = 0.2
+_LEAST_SHIFT = 0.3  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class AssumptionSums:
+    """Runs on an executor, on whole clusters."""
+
+    terms: TermTests
+    censoring: Censoring | None
+    plain: Array  # the columns whose support is wanted
+
+    def __call__(self, rows: Rows) -> Totals:
+        recorded, x = rows.weight > 0, self._leading(rows)
+
+        def dependence(response: Array, among: Array) -> Dependence:
+            cluster = None if rows.cluster is None else rows.cluster[among]
+            return Dependence.of(response[among], x[among], rows.sampling_weight[among], cluster)
+
+        totals: Totals = {"missing": int((~recorded).sum())}
+        leaving = None if self.censoring is None else self.censoring.residuals(rows)
+        for arm in self.terms.predictors:
+            members = rows.arm == arm
+            if arm:
+                totals["assignment", arm] = dependence(members, np.ones(len(x), bool))
+            if members.any():
+                totals["recording", arm] = dependence(recorded, members)
+            if leaving is not None and (members & recorded).any():
+                totals["leaving", arm] = dependence(leaving, members & recorded)
+        return totals | (self._of_the_fitted(rows.where(recorded)) if recorded.any() else {})
+
+    def _of_the_fitted(self, rows: Rows) -> Totals:
+        totals: Totals = {}
+        for arm, members in rows.by_arm():
+            ones = [np.ones(len(members.arm))]
+            (counts,) = histograms(members.design, self.terms.columns, self.plain, ones)
+            totals["histogram", arm] = counts
+        if self.censoring is not None:
+            totals["hardly followed"] = int((self.censoring.stays(rows) < LEAST_CHANCE).sum())
+            rows = self.censoring(rows)
+        for arm, members in rows.by_arm():
+            expected = FAMILIES[self.terms.family].mean(self.terms.predictors[arm](members.design))
+            errors = members.weight * (members.outcome - expected)
+            errors = errors if members.cluster is None else sum_by(members.cluster, errors)
+            squares = errors**2
+            totals["powers", arm] = np.array([len(errors), squares.sum(), squares @ errors])
+        return totals | self.terms(rows)
+
+    def _leading(self, rows: Rows) -> Array:
+        """The columns that matter most to the outcome, and then each arm's fitted value."""
+        leading, columns = self.terms.leading, self.terms.columns
+        x = (dense(rows.design[:, leading]) - columns.mean[leading]) / columns.scale[leading]
+        fitted = [
+            (predictor(rows.design) - predictor.level) / self.terms.spreads[arm]
+            for arm, predictor in self.terms.predictors.items()
+        ]
+        return np.column_stack([x, *fitted]).clip(-3, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Assumptions:
+    """What the pass found."""
+
+    terms: TermTests
+    totals: Totals
+
+    def drivers(self, response: str) -> list[int] | None:
+        """The columns that `response` depends on, if it depends on any or on the fitted values."""
+        tests = [sums.p_values for sums in section(self.totals, response).values()]
+        if not tests:
+            return None
+        p_values = np.min(tests, axis=0) * np.size(tests)
+        if p_values.min() >= LEVEL:
+            return None
+        order = np.argsort(p_values[: len(self.terms.leading)], kind="stable")
+        return [int(self.terms.leading[i]) for i in order if p_values[i] < LEVEL]
+
+    def biasing_misfit(self) -> Misfit | None:
+        """Lack of fit that moves an average effect. Between arms that are alike, it cancels."""
+        misfit = self.terms.finish(self.totals)
+        if misfit is None or misfit.p_value >= LEVEL or len(misfit.shifts) < 2:
+            return None
+        shift = np.ptp(list(misfit.shifts.values())) / np.sqrt(np.sort(self._variances)[-2:].sum())
+        by_chance = 0 if self.drivers("assignment") is not None else 3 * np.sqrt(misfit.share)
+        return misfit if shift > max(_LEAST_SHIFT, by_chance) else None
+
+    def skewness(self) -> float:
+        """Of the most skewed average effect. Between arms of one size and spread, it cancels."""
+        units, squares, cubes = self._powers
+        # A small arm seldom shows its own tail, so every arm is taken to have the longest.
+        skew = np.abs(np.sqrt(units) * cubes / squares**1.5).max()
+        variances = np.append(self._variances, [0.0] * (len(units) == 1))
+        thirds = skew * variances**1.5 / np.sqrt(units)
+        return float((np.subtract.outer(thirds, thirds) / _pair_sums(variances) ** 1.5).max())
+
+    @property
+    def _powers(self) -> Array:
+        return np.array([self.totals["powers", arm] for arm in self.terms.predictors]).T
+
+    @property
+    def _variances(self) -> Array:
+        """Of each arm's mean residual."""
+        weights = np.array([self.totals["weight", arm] for arm in self.terms.predictors])
+        return self._powers[1] / weights**2
+
+
+def _pair_sums(variances: Array) -> Array:
+    return np.maximum(np.add.outer(variances, variances), 1e-200)

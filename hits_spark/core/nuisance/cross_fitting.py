@@ -1,0 +1,190 @@
+"""The models behind doubly robust scores. Each fold's are fitted on the other folds.
+
+The cohort's rows have folds. One whose outcome is missing has a sampling weight, and no weight.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import logit, softmax
+
+from hits_spark.core.aggregates.cohort import FOLDS, Cohort, Rows
+from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.moments import Moments, pool
+from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.arrays import Array, Matrix, side_by_side
+from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
+from hits_spark.core.nuisance.refits import Refit
+from hits_spark.core.nuisance.robust_scores import CLIP, ArmScores
+from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
+from hits_spark.errors import HITSError
+
+FEWEST_IN_AN_ARM = 20
+_MOST_PASSES = 25
+# After the design, in the first pass's moments.
+_OUTCOME, _RECORDED, _ARM = -3, -2, -1
+
+Task = tuple[str, int]  # "outcome", "recorded" or "arm" (against the first), and the arm
+
+
+class CannotCrossFit(HITSError):
+    """The table is sound, but cannot bear these models."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What the models take from the study."""
+
+    family: str
+    columns: Columns
+    outcome_means: Sequence[float]  # by arm, roughly
+    censoring: Censoring | None
+    penalised: bool
+    with_propensity: bool
+
+    def at_horizon(self, rows: Rows) -> Rows:
+        return rows if self.censoring is None else self.censoring(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class _FoldModels:
+    inputs: Inputs
+    refits: Mapping[Task, Refit]
+
+    def x(self, design: Matrix) -> Array:
+        return np.column_stack([np.ones(design.shape[0]), self.inputs(design)])
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    plan: Plan
+    folds: Sequence[_FoldModels]
+    shares: Array  # of the arms
+
+    @classmethod
+    def of(cls, cohort: Cohort, plan: Plan) -> "CrossFit":
+        """One pass chooses each fold's columns, and a few more fit all the models together."""
+        totals = cohort.total(partial(_moments, plan), "Choosing the confounders")
+        moments, arms = section(totals, "moments"), range(len(plan.outcome_means))
+        folds = [_start(plan, [_training(totals, a, fold) for a in arms]) for fold in range(FOLDS)]
+        weights = np.bincount([arm for arm, _ in moments], [m.weight for m in moments.values()])
+        fit = cls(plan, folds, weights / weights.sum())
+        for _ in range(_MOST_PASSES):
+            if all(refit.settled for models in fit.folds for refit in models.refits.values()):
+                return fit
+            fit = fit._updated(cohort.total(fit._sums, "Cross-fitting"))
+        raise CannotCrossFit(
+            f"The propensity or the outcome model did not settle in {_MOST_PASSES} passes. Most "
+            "likely some features separate the arms. Use penalty='scaled', or exclude them."
+        )
+
+    def __call__(self, rows: Rows, propensity: Array | None = None) -> ArmScores:
+        """`propensity` is (m, K), if it is known. Runs on an executor."""
+        shape, recorded = (len(rows.arm), len(self.shares)), np.ones(len(rows.arm))
+        expected, log_odds = np.zeros(shape), np.zeros(shape)
+        for fold, models in enumerate(self.folds):
+            members = np.flatnonzero(rows.fold == fold)
+            x = models.x(rows.design[members])
+            for (kind, arm), refit in models.refits.items():
+                if kind == "outcome":
+                    expected[members, arm] = refit(x)
+                elif kind == "arm":
+                    log_odds[members, arm] = x @ refit.coefficients
+                else:
+                    in_arm = rows.arm[members] == arm
+                    recorded[members[in_arm]] = np.maximum(refit(x[in_arm]), LEAST_CHANCE)
+        rows = self.plan.at_horizon(rows)
+        return ArmScores(
+            arm=rows.arm,
+            outcome=rows.outcome,
+            seen=rows.weight / rows.sampling_weight / recorded,
+            expected=expected,
+            propensity=softmax(log_odds, axis=1) if propensity is None else propensity,
+            floor=np.minimum(CLIP, self.shares / 10),
+        )
+
+    def _sums(self, rows: Rows) -> Totals:
+        recorded, rows = rows.weight > 0, self.plan.at_horizon(rows)
+        totals: Totals = {}
+        for fold, models in enumerate(self.folds):
+            x, training = models.x(rows.design), rows.fold != fold
+            for (kind, arm), refit in models.refits.items():
+                in_arm = rows.arm == arm
+                response, weight = {
+                    "outcome": (rows.outcome, rows.weight * in_arm),
+                    "recorded": (recorded, rows.sampling_weight * in_arm),
+                    "arm": (in_arm, rows.sampling_weight * (in_arm | (rows.arm == 0))),
+                }[kind]
+                if not refit.settled:
+                    sums = refit.sums(x, response, weight * training)
+                    totals |= {((fold, kind, arm), name): part for name, part in sums.items()}
+        return totals
+
+    def _updated(self, totals: Totals) -> "CrossFit":
+        def refits(fold: int) -> Iterator[tuple[Task, Refit]]:
+            for task, refit in self.folds[fold].refits.items():
+                yield (
+                    task,
+                    refit if refit.settled else refit.updated(section(totals, (fold, *task))),
+                )
+
+        folds = [replace(models, refits=dict(refits(k))) for k, models in enumerate(self.folds)]
+        return replace(self, folds=folds)
+
+
+def _moments(plan: Plan, rows: Rows) -> Totals:
+    """By arm and fold, of the design and the three responses. Runs on an executor."""
+    assert rows.fold is not None
+    weighted, usual = plan.at_horizon(rows), np.take(plan.outcome_means, rows.arm)
+    # An unknown outcome stands at the mean, so that all the responses share one Gram matrix.
+    outcome = usual + weighted.weight / rows.sampling_weight * (weighted.outcome - usual)
+    responses = np.column_stack([outcome, rows.weight > 0, rows.arm])
+    totals: Totals = {}
+    for cell in np.unique(rows.arm * FOLDS + rows.fold).tolist():
+        members = rows.arm * FOLDS + rows.fold == cell
+        joined = side_by_side([rows.design[members], responses[members]])
+        totals["moments", divmod(cell, FOLDS)] = Moments.of(joined, rows.sampling_weight[members])
+        totals["known", divmod(cell, FOLDS)] = int((weighted.weight[members] > 0).sum())
+    return totals
+
+
+def _training(totals: Totals, arm: int, fold: int) -> Moments:
+    cells = [(arm, k) for k in range(FOLDS) if k != fold and ("moments", (arm, k)) in totals]
+    if sum(totals["known", cell] for cell in cells) < FEWEST_IN_AN_ARM:
+        raise CannotCrossFit(
+            f"Doubly robust scores are cross-fitted, which takes {FEWEST_IN_AN_ARM} patients of "
+            "each arm with a known outcome outside every fold. This table has too few patients, "
+            "or too few different values of `cluster` or `id`."
+        )
+    return pool([totals["moments", cell] for cell in cells])
+
+
+def _start(plan: Plan, arms: list[Moments]) -> _FoldModels:
+    """All of a fold's models share the columns that predict any of their responses."""
+    problems: dict[Task, tuple[Moments, int]] = {}
+    for arm, sums in enumerate(arms):
+        problems["outcome", arm] = sums, _OUTCOME
+        if sums.variance[_RECORDED]:
+            problems["recorded", arm] = sums, _RECORDED
+        if arm and plan.with_propensity:
+            problems["arm", arm] = arms[0] + sums, _ARM
+    width, patients = len(plan.columns.mean), min(sums.effective_count for sums in arms)
+    chosen = [
+        predictive_columns(sums, width, response, patients) if plan.penalised else np.arange(width)
+        for sums, response in problems.values()
+    ]
+    inputs = Inputs(plan.columns, np.unique(np.concatenate(chosen)))
+
+    def flat(kind: str, arm: int) -> Refit:
+        sums, response = problems[kind, arm]
+        family = plan.family if kind == "outcome" else "binomial"
+        coefficients = np.zeros(1 + len(inputs.chosen))
+        if family == "binomial":
+            rate = sums.mean[response] / (arm if kind == "arm" else 1)
+            coefficients[0] = logit(np.clip(rate, 1e-4, 1 - 1e-4))
+        ridge = RIDGE if family == "binomial" else RIDGE / 50
+        return Refit(family, ridge if plan.penalised else 1e-8, coefficients)
+
+    return _FoldModels(inputs, {task: flat(*task) for task in problems})

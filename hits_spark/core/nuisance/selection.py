@@ -1,0 +1,48 @@
+"""The columns of a nuisance model: a linear Lasso chooses them, from moments alone."""
+
+import numpy as np
+
+from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.moments import Moments
+from hits_spark.core.arrays import Array, Matrix, dense
+from hits_spark.core.regression.lasso import Regression, scaled_penalty
+from hits_spark.core.settings import universal_level
+
+# A missed confounder is a bias and a needless column only noise, so the penalty is low.
+_LEVEL_SHARE = 0.7
+_PATIENTS_A_COLUMN = 15
+# The precision of a normal prior on each log odds or log hazard. It keeps a rare code's finite.
+RIDGE = 0.5
+
+
+def predictive_columns(moments: Moments, width: int, response: int, patients: float) -> Array:
+    """Those of the first `width` columns that predict `response`, as many as `patients` bear."""
+    live = np.flatnonzero(moments.variance[:width])
+    if not live.size or not moments.variance[response]:
+        return live[:0]
+    problem = Regression(
+        moments.scatter[np.ix_(live, live)] / moments.weight,
+        moments.scatter[live, response] / moments.weight,
+        float(moments.variance[response]),
+    )
+    level = _LEVEL_SHARE * universal_level(moments.effective_count, len(live))
+    strength = np.abs(problem.lasso(scaled_penalty(problem, level))) * np.diag(problem.gram) ** 0.5
+    room = min(np.count_nonzero(strength), max(1, int(patients / _PATIENTS_A_COLUMN)))
+    return np.sort(live[np.argsort(-strength)[:room]])
+
+
+class Inputs:
+    """Some columns, centred, in units that make one prior fit all: 1 for an indicator, or 2 sd."""
+
+    def __init__(self, columns: Columns, chosen: Array) -> None:
+        self.chosen = chosen[(columns.scale[chosen] > 0)]
+        self.centre, scale = columns.mean[self.chosen], columns.scale[self.chosen]
+        self.unit = np.where(is_indicator(self.centre, scale), 1.0, 2 * scale)
+
+    def __call__(self, design: Matrix) -> Array:
+        return (dense(design[:, self.chosen]) - self.centre) / self.unit
+
+
+def is_indicator(mean: Array, scale: Array) -> Array:
+    """Which columns hold only 0 and 1."""
+    return np.isclose(scale**2, mean * (1 - mean), rtol=1e-6, atol=0)

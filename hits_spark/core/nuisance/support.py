@@ -1,0 +1,147 @@
+"""Where the cohort has patients, a column at a time, and where an arm has none.
+
+Every limit comes from the edges of a fixed histogram, so none is a patient's value.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.histograms import lower_edges
+from hits_spark.core.arrays import Array, Matrix, dense
+
+# The chance that a randomised cohort shows any gap at all.
+GAP_LEVEL = 0.05
+# A column's range leaves out this many patients at either end, who may themselves be errors.
+_OUTLIERS = 4
+# Far outside is at least this many ranges beyond it, and more if the cohort's tails are heavy.
+_LEAST_REACH = 2.0
+_FAR_SHARE = 0.005
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The arm has no patient between `low` and `high`, and the others have too many for chance."""
+
+    arm: int
+    column: int
+    low: float
+    high: float
+    share: float  # of the cohort
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    lowest: Array  # by design column: anything below is far outside the cohort
+    highest: Array
+    gaps: Sequence[Gap]
+    horizon: float | None  # the most that an expected time can be
+
+    @classmethod
+    def of(
+        cls,
+        by_arm: Sequence[Matrix],
+        columns: Columns,
+        chosen: Array,
+        independent: float,
+        horizon: float | None,
+    ) -> "Support":
+        """From each arm's histograms of the `chosen` columns. `independent` is units per row."""
+        limits = np.outer([-np.inf, np.inf], np.ones(len(columns.mean)))
+        if not chosen.size:
+            return cls(*limits, (), horizon)
+        pooled = sum(by_arm[1:], by_arm[0])
+        limits[:, chosen] = _far_limits(pooled, columns, chosen)
+        log_level = np.log(GAP_LEVEL / sum(counts.nnz + len(chosen) for counts in by_arm))
+        gaps = [
+            gap
+            for arm, counts in enumerate(by_arm if by_arm[1:] else ())
+            for gap in _gaps(arm, counts, pooled, columns, chosen, log_level / independent)
+        ]
+        return cls(*limits, gaps, horizon)
+
+    def lacks(self, arm: int, design: Matrix) -> Array:
+        """The rows that the arm cannot speak for."""
+        return (self.far_column(design) >= 0) | (self.gap_column(arm, design) >= 0)
+
+    def far_column(self, design: Matrix) -> Array:
+        """For each row, a column in which it is far outside the cohort, or -1."""
+        culprit, whole = np.full(design.shape[0], -1), np.arange(design.shape[1])
+        if sparse.issparse(design):
+            columns, values = design.indices, design.data
+            far = np.flatnonzero((values < self.lowest[columns]) | (values > self.highest[columns]))
+            culprit[np.searchsorted(design.indptr, far, side="right") - 1] = columns[far]
+            whole = np.flatnonzero((self.lowest > 0) | (self.highest < 0))  # where zero is far too
+            design = dense(design[:, whole])
+        outside = (design < self.lowest[whole]) | (design > self.highest[whole])
+        if (rows := np.flatnonzero(outside.any(axis=1))).size:
+            culprit[rows] = whole[outside[rows].argmax(axis=1)]
+        return culprit
+
+    def gap_column(self, arm: int, design: Matrix) -> Array:
+        """For each row, a column in which the arm has nobody like it, or -1."""
+        culprit = np.full(design.shape[0], -1)
+        for gap in sorted((gap for gap in self.gaps if gap.arm == arm), key=lambda gap: gap.share):
+            values = dense(design[:, [gap.column]])[:, 0]
+            culprit[(gap.low <= values) & (values < gap.high)] = gap.column
+        return culprit
+
+    def impossible(self, value: Array, variance: Array) -> Array:
+        """Expected times that lie beyond the horizon, or below zero, by more than their noise."""
+        if self.horizon is None:
+            return np.zeros(len(value), bool)
+        return (value - value.clip(0, self.horizon)) ** 2 > 9 * variance
+
+
+def _rows(histogram: Matrix) -> Iterator[tuple[Array, Array]]:
+    """Each column's occupied bins, and their counts."""
+    histogram.eliminate_zeros()
+    histogram.sort_indices()
+    parts = (np.split(part, histogram.indptr[1:-1]) for part in (histogram.indices, histogram.data))
+    return zip(*parts, strict=True)
+
+
+def _far_limits(pooled: Matrix, columns: Columns, chosen: Array) -> Array:
+    patients, ends, reaches = pooled[0].sum(), [], [np.zeros(1)]
+    for column, (bins, counts) in zip(chosen, _rows(pooled), strict=True):
+        edges, below = lower_edges(columns, column, np.array([bins, bins + 1])), np.cumsum(counts)
+        trimmed = min(_OUTLIERS, (patients - 1) // 2)
+        first, last = np.searchsorted(below, [trimmed + 1, patients - trimmed])
+        low, high = edges[0, first], edges[1, last]
+        # If all but the outliers are alike, the range is about that of the outliers.
+        span = high - low if first < last else columns.scale[column] * np.sqrt(patients)
+        ends.append((low, high, span))
+        beyond = np.maximum(low - edges[0], edges[1] - high) / span
+        reaches.append(np.repeat(beyond[beyond > 0], counts[beyond > 0].astype(int)))
+    largest = np.sort(np.concatenate(reaches))[::-1]
+    usual = largest[min(max(_OUTLIERS, int(_FAR_SHARE * patients)), len(largest) - 1)]
+    reach = 2 ** np.ceil(np.log2(max(_LEAST_REACH, 2 * usual)))
+    low, high, span = np.array(ends).T
+    return np.array([low - reach * span, high + reach * span])
+
+
+def _gaps(
+    arm: int, in_arm: Matrix, pooled: Matrix, columns: Columns, chosen: Array, log_level: float
+) -> Iterator[Gap]:
+    patients, members = pooled[0].sum(), in_arm[0].sum()
+    # Had the arms been drawn by lot, so many patients in a row would hardly all have missed it.
+    fewest = log_level / np.log1p(-members / patients)
+    rows = zip(chosen.tolist(), _rows(pooled), _rows(in_arm), strict=True)
+    for column, (bins, counts), (arm_bins, arm_counts) in rows:
+        posts = np.concatenate([[-1], np.searchsorted(bins, arm_bins), [len(bins)]])
+        before = np.append(0, np.cumsum(counts))
+        between = before[posts[1:]] - before[posts[:-1] + 1]
+        for run in np.flatnonzero(between >= fewest):
+            # A bin of the arm's that touches the gap is partly in it, unless it is a heap of ties.
+            thin = arm_counts < 0.01 * members
+            low, high = -np.inf, np.inf
+            if run > 0:
+                inside = thin[run - 1] and bins[posts[run] + 1] == arm_bins[run - 1] + 1
+                low = lower_edges(columns, column, arm_bins[run - 1] + 1 - inside)
+            if run < len(arm_bins):
+                inside = thin[run] and bins[posts[run + 1] - 1] == arm_bins[run] - 1
+                high = lower_edges(columns, column, arm_bins[run] + inside)
+            yield Gap(arm, column, float(low), float(high), float(between[run] / patients))

@@ -1,0 +1,77 @@
+"""What each arm is worth to each patient, and the three passes that sum it for a rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.histograms import histograms
+from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.arrays import Array
+from hits_spark.core.nuisance.robust_scores import ArmScores
+from hits_spark.policy.binning import Bins
+from hits_spark.policy.leaves import LeafSums, leaf_numbers
+from hits_spark.policy.search import Branch, leaves_of, sum_in_bins
+from hits_spark.postestimation.eligible import Eligible
+from hits_spark.postestimation.robust_scorer import RobustScorer
+
+# A tree, and the features whose positions its branches give.
+Searched = tuple[Branch | None, Sequence[Bins]]
+
+
+@dataclass(frozen=True, eq=False)
+class Benefits:
+    """Runs on an executor."""
+
+    scorer: RobustScorer
+    sign: int  # 1 if a higher outcome is better
+    costs: Array  # by arm
+    held_out: float
+
+    def survey(self, columns: Columns, varying: Array, eligible: Eligible) -> Totals:
+        """Histograms of the patients who are learned from, of their weight and of their gains."""
+        learning, gains = self._gains(eligible)
+        rows = eligible.rows.where(learning)
+        amounts = [np.ones(len(gains)), rows.sampling_weight, *gains.T]
+        parts = histograms(rows.design, columns, varying, amounts)
+        totals: Totals = {("histogram", position): part for position, part in enumerate(parts)}
+        return totals | {"learning": len(gains), "squares": (gains**2).sum(axis=0)}
+
+    def in_bins(self, features: Sequence[Sequence[Bins]], eligible: Eligible) -> Totals:
+        """For each depth from 1, the tables of its `features`."""
+        learning, gains = self._gains(eligible)
+        design = eligible.rows.design[learning]
+        totals: Totals = {}
+        for depth, chosen in enumerate(features, 1):
+            bins, widths = [each(design) for each in chosen], [each.width for each in chosen]
+            totals |= {(depth, k): v for k, v in sum_in_bins(bins, widths, gains, depth).items()}
+        return totals
+
+    def in_leaves(self, trees: Sequence[Searched], eligible: Eligible) -> Totals:
+        """For each tree, among the patients who are learned from and among the others."""
+        scores, held_out = self.scorer(eligible), eligible.lot < self.held_out
+        benefit, known = (
+            self._benefit(eligible, scores),
+            scores.received * (scores.seen > 0)[:, None],
+        )
+        totals: Totals = {"clipped": int((scores.propensity < scores.floor).any(axis=1).sum())}
+        for part, members in (("learning", ~held_out), ("held out", held_out)):
+            rows = eligible.rows.where(members)
+            for position, (tree, features) in enumerate(trees if members.any() else ()):
+                bins = [each(rows.design) for each in features] or [rows.arm]
+                leaf = leaf_numbers(tree, features, bins)[:, None] == np.arange(leaves_of(tree))
+                totals[part, position] = LeafSums.of(
+                    leaf, benefit[members], known[members], rows.sampling_weight, rows.cluster
+                )
+        return totals
+
+    def _benefit(self, eligible: Eligible, scores: ArmScores) -> Array:
+        return self.sign * scores.scores - self.costs
+
+    def _gains(self, eligible: Eligible) -> tuple[Array, Array]:
+        """Who is learned from; and for them, each later arm's weighted gain over the first."""
+        learning = eligible.lot >= self.held_out
+        benefit = self._benefit(eligible, self.scorer(eligible))
+        gains = (benefit[:, 1:] - benefit[:, :1]) * eligible.rows.sampling_weight[:, None]
+        return learning, gains[learning]

@@ -1,0 +1,129 @@
+"""`learn_rule` from end to end. Runs on the driver."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from hits_spark.api.model import HITS, HITSModel
+from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.arrays import Array
+from hits_spark.descriptions.causal_options import ROBUST_OPTIONS, RULE_OPTIONS
+from hits_spark.descriptions.docstrings import documented
+from hits_spark.display.disclosure import SMALLEST_SHOWN
+from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.features.rules import Rules, column_names
+from hits_spark.policy.benefits import Benefits
+from hits_spark.policy.growing import best_trees
+from hits_spark.policy.leaves import Pruner
+from hits_spark.policy.rule import Rule
+from hits_spark.policy.screening import Screen, candidates_of
+from hits_spark.policy.valuing import Valuation
+from hits_spark.postestimation.robust_scorer import Propensity, cross_fitted
+from hits_spark.validation import require_alpha, require_number
+
+# A split must raise the total benefit by this share of its standard error, so that of two trees
+# which are nearly as good, the shorter is taken.
+_PRICE_OF_A_SPLIT = 0.25
+
+
+@documented(**RULE_OPTIONS, **ROBUST_OPTIONS)
+def learn_rule(
+    model: HITSModel,
+    cohort: Any,
+    depth: int = 2,
+    features: str | Sequence[str] | None = None,
+    cost: float | Mapping[Any, float] = 0.0,
+    *,
+    held_out: float = 0.25,
+    min_leaf: int = 30,
+    propensity: Propensity = None,
+    alpha: float = 0.05,
+) -> Rule:
+    """The best short tree of questions for choosing an arm, and its value on held-out patients."""
+    check_rule_options(model.estimator, depth, held_out, min_leaf)
+    require_alpha(alpha)
+    candidates = candidates_of(model, None if features is None else column_names(features))
+    costs, sign = _costs(model, cost), 1 if model.estimator.higher_is_better else -1
+    eligible, scorer = cross_fitted(model, cohort, propensity)
+    benefits, columns = Benefits(scorer, sign, costs, held_out), model.fitted.columns
+
+    varying = np.flatnonzero(columns.scale)
+    survey = eligible.run(partial(benefits.survey, columns, varying), "Screening the features")
+    if not survey["learning"]:
+        raise HITSError("No patient is left to learn the rule from. Lower `held_out`.")
+    histograms = [part for _, part in sorted(section(survey, "histogram").items())]
+    screen = Screen(model, eligible.passes.table.schema, varying, histograms, min_leaf)
+    ranked = screen.ranked(candidates)
+    penalty = _PRICE_OF_A_SPLIT * float(np.sqrt(survey["squares"].max()))
+    trees = [(None, []), *best_trees(eligible, benefits, screen, ranked, depth, penalty)]
+
+    totals = eligible.run(partial(benefits.in_leaves, trees), "Valuing", whole_clusters=True)
+    valuations = []
+    for position, (tree, bins) in enumerate(trees):
+        learning, unseen = totals["learning", position], totals.get(("held out", position))
+        pruned = Pruner(learning, bins, len(ranked))(tree)
+        valuations.append(Valuation(pruned, bins, learning, unseen, model.arms, alpha))
+    best = max(valuations, key=lambda each: each.total - penalty * len(each.pruned.ends))
+
+    cautions = list(_cautions(totals, best, held_out))
+    for caution in cautions:
+        warnings.warn(caution, HITSWarning, stacklevel=2)
+    rules = model.encoding.rules
+    return Rule(
+        tree=best.tree(),
+        reading=Rules(missing_values=rules.missing_values, units=rules.units),
+        outcome=model.outcome_phrase,
+        higher_is_better=sign > 0,
+        costs=dict(zip(model.arms, costs.tolist(), strict=True)),
+        depth=depth,
+        searched=list(dict.fromkeys(each.name for _, bins in trees for each in bins)),
+        learned_on=int(survey["learning"]),
+        held_out=best.held_out,
+        alpha=alpha,
+        value=best.value(sign, costs),
+        gains=best.gains(),
+        warnings=cautions,
+    )
+
+
+def check_rule_options(estimator: HITS, depth: int, held_out: float, min_leaf: int) -> None:
+    """What can be found wrong before a model is fitted."""
+    if isinstance(depth, bool) or not isinstance(depth, Integral) or not 1 <= depth <= 3:
+        raise HITSError(f"depth must be 1, 2 or 3, not {depth!r}.")
+    require_number("held_out", held_out, 0, 0.9)
+    require_number("min_leaf", min_leaf, SMALLEST_SHOWN, math.inf)
+    if estimator.treatment is None:
+        raise HITSError("This model has no `treatment`, so no arms to choose between.")
+    of_an_event = estimator.family == "binomial" or estimator.competing is not None
+    if of_an_event and not estimator.direction_stated:
+        raise HITSError(
+            "A rule must know whether the event is good or bad. Fit with higher_is_better=False "
+            "(--lower-is-better) if it is bad, or higher_is_better=True (--higher-is-better)."
+        )
+
+
+def _costs(model: HITSModel, cost: float | Mapping[Any, float]) -> Array:
+    if not isinstance(cost, Mapping):
+        cost = {arm: cost for arm in model.arms if arm != model.control}
+    costs = np.zeros(len(model.arms))
+    for arm, amount in cost.items():
+        require_number("cost", amount, -1e300, math.inf)
+        costs[model.roles.arm_index(arm)] = amount
+    return costs
+
+
+def _cautions(totals: Totals, best: Valuation, held_out: float) -> Iterator[str]:
+    if unreadable := totals["unreadable"]:
+        yield f"{unreadable:,} rows with an unreadable feature are left out of the rule's learning."
+    if totals["clipped"] > 0.01 * (best.learning.patients.sum() + best.held_out):
+        yield (
+            f"{totals['clipped']:,} patients have almost no chance of some arm. For them the "
+            "rule's value rests on the outcome model alone."
+        )
+    if held_out and not best.can_be_valued:
+        yield "Too few patients or clusters are held out to value the rule. Raise `held_out`."

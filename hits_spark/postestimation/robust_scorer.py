@@ -1,0 +1,138 @@
+"""A table's doubly robust scores, from models that are cross-fitted on that table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.nuisance.cross_fitting import CrossFit, Plan
+from hits_spark.core.nuisance.robust_scores import CLIP, ArmScores
+from hits_spark.engines import as_table
+from hits_spark.errors import HITSError
+from hits_spark.features.encoding import Encoding
+from hits_spark.features.roles import Roles
+from hits_spark.postestimation.eligible import (
+    Eligible,
+    EligibleCohort,
+    EligibleReader,
+    Inputs,
+    censoring_of,
+)
+from hits_spark.tables.batch import Batch
+from hits_spark.tables.passes import Passes
+from hits_spark.validation import require_number
+
+Propensity = float | str | None  # of the treated arm: known for all, in a column, or to be fitted
+
+
+class Study(Protocol):
+    """The parts of a model that the scores need."""
+
+    @property
+    def roles(self) -> Roles: ...
+    @property
+    def encoding(self) -> Encoding: ...
+    @property
+    def fitted(self) -> Fit: ...
+    @property
+    def compared(self) -> tuple[int, int]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class RobustScorer:
+    """Runs on an executor."""
+
+    models: CrossFit
+    pair: tuple[int, int]
+    propensity: Propensity
+
+    def __call__(self, eligible: Eligible) -> ArmScores:
+        if self.propensity is None:
+            return self.models(eligible.rows)
+        treated = np.zeros(len(eligible.rows.arm))
+        if isinstance(self.propensity, str):
+            treated += eligible.batch.numbers([self.propensity])[eligible.kept, 0]
+        else:
+            treated += self.propensity
+        return self.models(eligible.rows, np.column_stack([treated, 1 - treated])[:, self.pair])
+
+
+def cross_fitted(
+    study: Study, patients: Any, propensity: Propensity, also: Sequence[Inputs] = ()
+) -> tuple[EligibleCohort, RobustScorer]:
+    """The table as a cohort, whose passes read the columns in `also` too, and its scorer."""
+    table, roles, fitted = as_table(patients), study.roles, study.fitted
+    if len(fitted.arms) < 2:
+        raise HITSError("This model has no `treatment`, so no effect. Use `expected_outcome`.")
+    if propensity is not None and len(fitted.arms) > 2:
+        raise HITSError("`propensity` is for two arms. With more, leave it to be fitted.")
+    if roles.id is not None and roles.id not in table.schema:
+        roles = replace(roles, id=None)
+    if isinstance(propensity, str):
+        also = [*also, {"numbers": [propensity]}]
+    cohort = EligibleCohort(
+        Passes(table), EligibleReader(roles, study.encoding, fitted.columns), also
+    )
+    if isinstance(propensity, str):
+        require_chances(cohort, propensity)
+    elif propensity is not None:
+        require_number("propensity", propensity, CLIP, 1 - CLIP)
+    everyone = fitted.populations["all"]
+    with cohort.passes.keeping():
+        plan = Plan(
+            family=fitted.settings.family,
+            columns=fitted.columns,
+            outcome_means=everyone.prediction / everyone.weight,
+            censoring=censoring_of(cohort, roles, fitted.settings.family),
+            penalised=fitted.settings.penalty != 0,
+            with_propensity=propensity is None,
+        )
+        return cohort, RobustScorer(CrossFit.of(cohort, plan), study.compared, propensity)
+
+
+def require_chances(cohort: EligibleCohort, column: str) -> None:
+    def count(eligible: Eligible) -> dict[Any, int]:
+        chance = eligible.batch.numbers([column])[eligible.kept]
+        return {"wrong": int((~((chance >= 0) & (chance <= 1))).sum())}
+
+    if wrong := cohort.run(count, "Checking the propensity").get("wrong"):
+        raise HITSError(
+            f"`propensity` must be the chance of the treated arm, from 0 to 1, but {wrong:,} "
+            f"rows of {column!r} hold something else, or nothing."
+        )
+
+
+def with_robust_scores(study: Study, patients: Any, propensity: Propensity, prefix: str) -> Any:
+    as_table(patients).schema.require_free(prefix + end for end in _ENDS)
+    cohort, scorer = cross_fitted(study, patients, propensity)
+    table = cohort.passes.table
+    selection = table.schema.select(**cohort.inputs)
+    return table.with_columns(selection, _ScoreColumns(cohort.reader, scorer, prefix))
+
+
+_ENDS = ("", "_treated", "_control", "_expected_treated", "_expected_control")
+_ENDS += ("_propensity_treated", "_propensity_control", "_outcome_weight")
+
+
+@dataclass(frozen=True, eq=False)
+class _ScoreColumns:
+    reader: EligibleReader
+    scorer: RobustScorer
+    prefix: str
+
+    @property
+    def outputs(self) -> Mapping[str, str]:
+        return {self.prefix + end: "double" for end in _ENDS}
+
+    def __call__(self, batch: Batch) -> Mapping[str, Array]:
+        eligible, values = self.reader(batch), np.full((len(batch), len(_ENDS)), np.nan)
+        if eligible.kept.any():
+            arms = self.scorer(eligible)
+            pairs = [
+                part[:, self.scorer.pair] for part in (arms.scores, arms.expected, arms.chance)
+            ]
+            values[eligible.kept] = np.column_stack([pairs[0] @ [1, -1], *pairs, arms.seen])
+        return dict(zip(self.outputs, values.T, strict=True))
