@@ -1,12 +1,14 @@
 """HITS as stages of a `pyspark.ml` Pipeline."""
 
+import inspect
 import tempfile
-from collections.abc import Callable
-from dataclasses import MISSING, fields
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, Field, fields
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.ml.param import Param, Params
 from pyspark.ml.util import (
@@ -18,37 +20,102 @@ from pyspark.ml.util import (
 from pyspark.sql import DataFrame
 
 from hits_spark.api.model import HITS, HITSModel
+from hits_spark.descriptions import OPTIONS
+from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.spark.boards import clear, has_jvm
+
+__all__ = ["HITSEstimator", "HITSTransformer"]
 
 # One row of Parquet and one task, well below Spark's limits on a message.
 _CHUNK_BYTES = 32 * 2**20
 
-Stage = TypeVar("Stage", bound=type[Params])
+Stage = TypeVar("Stage", bound=type["_Stage"])
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def _params_of(*records: Any) -> Callable[[Stage], Stage]:
     """A `Param` for each field of the records, so that the two interfaces cannot drift apart."""
 
     def declare(stage: Stage) -> Stage:
-        for record in records:
-            for field in filter(lambda field: field.init, fields(record)):
-                doc = f"`{field.name}` of hits_spark's {record.__name__}"
-                setattr(stage, field.name, Param(Params._dummy(), field.name, doc))
-        return stage
+        stage._fields = [field for record in records for field in fields(record) if field.init]
+        for field in stage._fields:
+            param = Param(Params._dummy(), field.name, OPTIONS[field.name], _plain)
+            setattr(stage, field.name, param)
+            for method in _accessors(field.name):
+                setattr(stage, method.__name__, method)
+        given = inspect.signature(stage).parameters.values()
+        keywords = [
+            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=_default(field))
+            for field in stage._fields
+        ]
+        shown = [each for each in given if each.kind is not each.VAR_KEYWORD] + keywords
+        stage.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
+        return documented()(stage)
 
     return declare
 
 
+def _accessors(name: str) -> tuple[Callable[..., Any], ...]:
+    """Named as Spark's own are: `higher_is_better` has getHigherIsBetter and setHigherIsBetter."""
+
+    def getter(self: _Stage) -> Any:
+        return self.getOrDefault(name)
+
+    def setter(self: _Stage, value: Any) -> _Stage:
+        return self._set(**{name: value})
+
+    for verb, method in (("get", getter), ("set", setter)):
+        method.__name__ = verb + name.title().replace("_", "")
+        method.__doc__ = f"{verb.title()} `{name}`: {OPTIONS[name]}."
+    return getter, setter
+
+
+def _default(field: Field[Any]) -> Any:
+    if field.default_factory is not MISSING:
+        return _plain(field.default_factory())
+    if field.default is MISSING:
+        return inspect.Parameter.empty
+    return bool(field.default) if field.type is bool else _plain(field.default)
+
+
+def _plain(value: Any) -> Any:
+    """As JSON, in which Spark saves a stage, can hold it and would give it back."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
 class _Stage(Params, DefaultParamsReadable, DefaultParamsWritable):
+    _fields: list[Field[Any]]
+
+    def _start(self, values: Mapping[str, Any]) -> None:
+        defaults = {field.name: _default(field) for field in self._fields}
+        self._setDefault(**{n: v for n, v in defaults.items() if v is not inspect.Parameter.empty})
+        self.setParams(**values)
+
     def setParams(self, **values: Any) -> Self:
+        """Set the `values`, by name."""
         if unknown := [name for name in values if not self.hasParam(name)]:
             raise HITSError(f"{type(self).__name__} has no parameter {unknown[0]!r}.")
+        # As `HITS.get_params` gives it, a direction that was never stated is still not stated.
+        if values.get("higher_is_better") is HITS.higher_is_better:
+            del values["higher_is_better"]
         return self._set(**values)
 
     def _given(self, record: Any) -> dict[str, Any]:
+        """Never the defaults: `HITS` would take its own direction for one that was stated."""
         names = (field.name for field in fields(record) if field.init)
         return {name: self.getOrDefault(name) for name in names if self.isSet(name)}
+
+    def write(self) -> DefaultParamsWriter:
+        return _Writer(self)
 
 
 @_params_of(HITS, ScoreOptions)
@@ -57,11 +124,11 @@ class HITSEstimator(Estimator["HITSTransformer"], _Stage):
 
     def __init__(self, **values: Any) -> None:
         super().__init__()
-        self.setParams(**values)
+        self._start(values)
 
     def _fit(self, dataset: DataFrame) -> "HITSTransformer":
-        for field in fields(HITS):
-            if field.default is field.default_factory is MISSING and not self.isSet(field.name):
+        for field in self._fields:
+            if not self.isDefined(field.name):
                 raise HITSError(f"Set `{field.name}` before fitting.")
         options = self._given(ScoreOptions)
         ScoreOptions(**options)  # raises now, and not after the fit
@@ -75,13 +142,13 @@ class HITSTransformer(Model, _Stage):
     def __init__(self, model: HITSModel, **options: Any) -> None:
         super().__init__()
         self.model = model
-        self.setParams(**options)
+        self._start(options)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return self.model.transform(dataset, **self._given(ScoreOptions))
 
     def write(self) -> DefaultParamsWriter:
-        return _Writer(self)
+        return _ModelWriter(self)
 
     @classmethod
     def read(cls) -> DefaultParamsReader:
@@ -89,6 +156,14 @@ class HITSTransformer(Model, _Stage):
 
 
 class _Writer(DefaultParamsWriter):
+    def _handleOverwrite(self, path: str) -> None:
+        if has_jvm(self.sparkSession):
+            super()._handleOverwrite(path)
+        else:
+            clear(self.sparkSession, path)
+
+
+class _ModelWriter(_Writer):
     """Spark writes the saved model's files as Parquet, so a stage can go wherever a table can."""
 
     instance: HITSTransformer

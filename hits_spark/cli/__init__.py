@@ -8,6 +8,8 @@ from importlib import import_module
 
 from hits_spark.cli.arguments import parse
 from hits_spark.cli.console import progress, quiet_libraries
+from hits_spark.cli.failures import spark_failures_explained
+from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSError
 
 
@@ -18,16 +20,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a label that the locale cannot spell
     try:
         command, config = parse(sys.argv[1:] if argv is None else argv)
-        with progress(), quiet_libraries():
+        from hits_spark.mlflow.store import using_registry
+
+        with (
+            progress(),
+            quiet_libraries(),
+            spark_failures_explained(),
+            using_registry(config.registry_uri),
+        ):
             module, function = command.handler.split(":")
             getattr(import_module(f"{__name__}.{module}"), function)(config)
     except HITSError as error:
-        print("hits:", error, *getattr(error, "__notes__", ()), file=sys.stderr)
+        _tell(str(error), error)
         return 2
     except KeyboardInterrupt as error:
-        print("hits: Interrupted.", *getattr(error, "__notes__", ()), file=sys.stderr)
+        _tell("Interrupted.", error)
         return 130
     return 0
+
+
+def _tell(message: str, error: BaseException) -> None:
+    print("hits:", *map(printable, [message, *getattr(error, "__notes__", ())]), file=sys.stderr)
 
 
 def task(argv: Sequence[str] | None = None) -> None:

@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSWarning
 
 log = logging.getLogger("hits_spark")
@@ -21,8 +22,6 @@ log = logging.getLogger("hits_spark")
 _MLFLOW_DEFAULTS = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-    # A server that dies in the middle of a job is given some ten seconds, and not four minutes.
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3",
 }
 # Read only by a JVM that starts after this.
 _SPARK_DEFAULTS = {
@@ -39,7 +38,7 @@ class _Steps(logging.Handler):
         self._status, self._start = status, time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
+        message = printable(record.getMessage())
         if record.levelno >= logging.WARNING:
             message = f"Warning: {message}"
         else:
@@ -74,14 +73,16 @@ def progress() -> Iterator[None]:
 @contextmanager
 def quiet_libraries() -> Iterator[None]:
     """Leave MLflow and Spark only their errors to tell, unless the user has configured them."""
-    from hits_spark.mlflow.store import environment  # MLflow sets its own level on import
+    from mlflow.utils.autologging_utils import disable_autologging  # it sets its level on import
+
+    from hits_spark.mlflow.store import environment
 
     defaults = _MLFLOW_DEFAULTS | ({} if "SPARK_CONF_DIR" in os.environ else _SPARK_DEFAULTS)
     chatty = logging.getLogger("mlflow")
-    level = chatty.level
-    chatty.setLevel(os.getenv("MLFLOW_LOGGING_LEVEL", "ERROR").upper())
-    try:
-        with environment({name: os.getenv(name, value) for name, value in defaults.items()}):
-            yield
-    finally:
-        chatty.setLevel(level)
+    with ExitStack() as undo:
+        undo.callback(chatty.setLevel, chatty.level)
+        chatty.setLevel(os.getenv("MLFLOW_LOGGING_LEVEL", "ERROR").upper())
+        undo.enter_context(environment({n: os.getenv(n, value) for n, value in defaults.items()}))
+        # Databricks turns it on, and it would log the regressions inside a job as the job's own.
+        undo.enter_context(disable_autologging())
+        yield

@@ -18,10 +18,12 @@ from hits_spark.files.formats import TABLE_PREFIX, is_uri
 MODEL, SCORES, REPORT, RESCUED = "model", "scores", "report.html", "rescued-model"
 TABLES = ("averages.csv", "coefficients.csv", "contrasts.csv")
 EVALUATION = ("evaluation.html", "evaluation.json")
+RULE = ("rule", "rule.txt", "rule.sql")
 # A new model also displaces what was derived from the earlier one.
-OF_A_FIT = (SCORES, REPORT, *TABLES, *EVALUATION, MODEL)
+OF_A_FIT = (SCORES, REPORT, *TABLES, *EVALUATION, *RULE, MODEL)
 # A stage's batches join the earlier ones in SCORES, which is marked as a history of batches.
 BATCHES, _APPENDED = "batches", "_appended"
+DRAFT = "draft"  # of the scores, which is never published
 _FINISHED = ".finished"
 
 
@@ -72,6 +74,7 @@ def staged(folder: Path, *, overwrite: bool = True) -> Iterator[Path]:
             _move_into_place(folder)
             (stage / "new").mkdir()
             yield stage / "new"
+            shutil.rmtree(stage / "new" / DRAFT, ignore_errors=True)
             claim.confirm()
             # Another job may have finished since `checked_folder` looked.
             if not overwrite and (earlier := _displaced(folder, stage / "new")):

@@ -1,18 +1,22 @@
 """What can be found wrong with a job before its long work begins."""
 
+import math
+import re
 from dataclasses import fields
 from typing import Any
 
 from hits_spark.api.model import HITS
 from hits_spark.cli.config import Config
 from hits_spark.cli.output import is_remote
+from hits_spark.cli.steps import BATCH, STAMPS, kept_columns
+from hits_spark.cli.workspace import TYPED
 from hits_spark.core.inference.averages import require_target
 from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.formats import FORMATS
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.postestimation.scoring import ALWAYS_ADDED
-from hits_spark.validation import require_alpha, require_choice, require_min_count
+from hits_spark.validation import require_alpha, require_choice, require_min_count, require_number
 
 
 def checked_estimator(config: Config) -> HITS:
@@ -31,7 +35,23 @@ def checked_estimator(config: Config) -> HITS:
 def checked_score_options(config: Config) -> ScoreOptions:
     config.required("data")
     require_choice("output_format", config.output_format, FORMATS)
+    if (config.partition_by or config.append) and config.output_format not in TYPED:
+        raise HITSError("`partition_by` and `append` need the format parquet, orc or delta.")
     return ScoreOptions(**{each.name: getattr(config, each.name) for each in fields(ScoreOptions)})
+
+
+def check_nightly(config: Config) -> None:
+    for name, most in (("max_drift", math.inf), ("max_flagged", 1)):
+        if getattr(config, name) is not None:
+            require_number(name, getattr(config, name), 0, most)
+    if config.append is None:
+        return
+    if not re.fullmatch(r"[A-Za-z0-9][\w.:-]{0,99}", config.append, re.ASCII):
+        raise HITSError(
+            "`append` takes a label of letters, digits and . : - _, such as 2025-01-31."
+        )
+    if config.output_format == "delta" and not is_remote(config.required("output")):
+        raise HITSError("To append to a Delta table, give the output as a URI or as table:NAME.")
 
 
 def check_pair(config: Config, estimator: HITS) -> None:
@@ -49,4 +69,8 @@ def check_scorable(config: Config, patients: Any) -> None:
     if spark_only and not is_spark(patients):
         raise HITSError("Only Spark can write delta, or to a URI or a table. Use --engine spark.")
     ends = [*ALWAYS_ADDED, *(["_discovery"] if config.discoveries else [])]
-    as_table(patients).schema.require_free(config.prefix + end for end in ends)
+    ends += [*(STAMPS if config.stamp else ()), *([BATCH] if config.append else ())]
+    schema, added = as_table(patients).schema, [config.prefix + end for end in ends]
+    schema.require_free(added)
+    kept_columns(config, None, patients)
+    schema.select(labels=[n for n in config.partition_by if not n.startswith(f"{config.prefix}_")])

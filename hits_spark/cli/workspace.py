@@ -3,9 +3,9 @@
 import os
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -15,43 +15,78 @@ import pandas as pd
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.errors import HITSError
+from hits_spark.files.formats import TABLE_PREFIX, is_uri, part_files
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.read import read_frame
 from hits_spark.files.write import write_frame
+from hits_spark.mlflow.lineage import Input
 
+# The formats that give back the very types and labels that were written.
+TYPED = ("parquet", "orc", "delta")
 _SIGNS_OF_SPARK = ("SPARK_REMOTE", "PYSPARK_GATEWAY_PORT", "DATABRICKS_RUNTIME_VERSION")
 
 
 @dataclass(frozen=True)
 class Workspace:
     spark: Any  # a SparkSession, or None to work in process
+    inputs: list[Input] = field(default_factory=list)  # what has been read
 
     def read(self, source: str, options: ReadOptions) -> Any:
+        version = None
         if source.startswith("example:"):
-            example = _example(source)
-            return example if self.spark is None else self.spark.createDataFrame(example)
+            frame = _example(source)
+            frame = frame if self.spark is None else self.spark.createDataFrame(frame)
+        elif self.spark is None:
+            frame = read_frame(source, options)
+        else:
+            from hits_spark.spark.sources import read_with_version
+
+            frame, version = read_with_version(self.spark, source, options)
+        self.inputs.append(_identity(source, frame, version))
+        return frame
+
+    def write(self, frame: Any, folder: Path, format: str, partition_by: Sequence[str] = ()) -> Any:
+        """Returns the same rows, in a form that is cheap to read again if the format allows it."""
         if self.spark is None:
-            return read_frame(source, options)
-        from hits_spark.spark.sources import read_spark
-
-        return read_spark(self.spark, source, options)
-
-    def write(self, frame: Any, target: str, *, format: str, overwrite: bool) -> None:
-        if self.spark is None:
-            write_frame(frame, target, format=format, overwrite=overwrite)
-            return
-        from py4j.protocol import Py4JJavaError
-
+            write_frame(frame, str(folder), format=format, partition_by=partition_by)
+            return frame
         from hits_spark.spark.sinks import write_spark
+        from hits_spark.spark.sources import spark_path
+        from hits_spark.spark.writers import read_back
 
-        try:
-            write_spark(frame, target, format=format, overwrite=overwrite)
-        except Py4JJavaError as error:
-            # Only the file system's own errors: that of a failed task may quote a cell.
-            cause = str(error.java_exception).partition("\n")[0]
-            if not cause.startswith(("org.apache.hadoop.", "java.io.", "java.nio.")):
-                raise
-            raise HITSError(f"Spark cannot write {target}: {cause}.") from None
+        write_spark(frame, str(folder), format=format, partition_by=partition_by)
+        return read_back(frame, spark_path(folder), format) if format in TYPED else frame
+
+    def select(self, frame: Any, names: Sequence[str], constants: Mapping[str, Any]) -> Any:
+        """These columns of `frame`, and a new one for each of the `constants`."""
+        if self.spark is None:
+            return frame[list(names)].assign(**constants)
+        from pyspark.sql.functions import lit
+
+        from hits_spark.spark.writers import identifier
+
+        chosen = frame if names == frame.columns else frame.selectExpr(*map(identifier, names))
+        return (
+            chosen.withColumns({n: lit(v) for n, v in constants.items()}) if constants else chosen
+        )
+
+    def count(self, frame: Any) -> int:
+        return len(frame) if self.spark is None else frame.count()
+
+
+def _identity(source: str, frame: Any, version: int | None) -> Input:
+    path = Path(source).expanduser()
+    if version is not None or source.startswith("example:"):
+        return Input(source, version, [])
+    if not is_uri(source) and path.exists():
+        states = {file.name: file.stat() for file in part_files(path)}
+        files = [f"{name} {state.st_size} {state.st_mtime_ns}" for name, state in states.items()]
+        return Input(str(path.resolve()), None, files)
+    from hits_spark.spark.csv_text import SPARK_ERRORS
+
+    with suppress(*SPARK_ERRORS):  # a governed table does not show its files
+        return Input(source, None, frame.inputFiles())
+    return Input(source, None, [])
 
 
 @contextmanager
@@ -67,7 +102,8 @@ def open_workspace(config: Config) -> Iterator[Workspace]:
         from hits_spark.spark.session import session
 
         log.info("Starting Spark")
-        with session(config.master) as spark:
+        tables = any(str(value).startswith(TABLE_PREFIX) for _, value in config)
+        with session(config.master, tables=tables) as spark:
             yield Workspace(spark)
 
 

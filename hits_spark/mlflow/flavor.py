@@ -13,12 +13,13 @@ import mlflow
 import pandas as pd
 import yaml
 from mlflow.models import Model, ModelSignature
-from mlflow.types import schema as types
 
 from hits_spark.api.model import HITSModel
 from hits_spark.descriptions.docstrings import documented
+from hits_spark.engines import is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import staged_folder
+from hits_spark.mlflow.signature import signature_of
 from hits_spark.version import __version__
 
 FLAVOR_NAME = "hits_spark"
@@ -39,7 +40,7 @@ def save_model(
     """Write an MLflow model folder, with no pickle and no input example."""
     require_no_rows(model, allow_rows)
     description = mlflow_model or Model()
-    description.signature = signature or signature_of(model)
+    description.signature = signature or signature_of(model, _scores_of_nobody(model))
     description.add_flavor(FLAVOR_NAME, data=DATA, version=__version__)
     mlflow.pyfunc.add_to_model(
         description,
@@ -65,49 +66,25 @@ def require_no_rows(model: HITSModel, allow_rows: bool) -> None:
         )
 
 
-def signature_of(model: HITSModel) -> ModelSignature:
-    inputs = [
-        types.ColSpec(_input_type(model, form, name), name)
-        for form, names in model.encoding.inputs.items()
-        for name in names
-    ]
-    nobody = pd.DataFrame(columns=[column.name for column in inputs])
-    outputs = [
-        types.ColSpec("double" if dtype.kind == "f" else "string", name)
-        for name, dtype in Predictor(model).predict(nobody).dtypes.items()
-    ]
-    params = [types.ParamSpec("alpha", "double", 0.05)]
-    if len(model.arms) > 1:
-        params.append(types.ParamSpec("margin", "double", 0.0))
-    return ModelSignature(types.Schema(inputs), types.Schema(outputs), types.ParamSchema(params))
-
-
-def _input_type(model: HITSModel, form: str, name: str) -> Any:
-    # The model reads cells itself. MLflow's `double` refuses integers and booleans, its `long`
-    # refuses missing values, and its errors print the patients.
-    if hasattr(types, "AnyType"):
-        return types.AnyType()
-    if form != "vectors":
-        return "double" if form == "numbers" else "string"
-    block = next(block for block in model.encoding.blocks if block.column == name)
-    container = types.Map if getattr(block, "layout", None) == "codes" else types.Array
-    return container(types.DataType.double)
-
-
 @dataclass(frozen=True)
 class Predictor:
     """The pyfunc: a row for each patient, of only the columns that `transform` adds."""
 
     model: HITSModel
 
-    def predict(
-        self, patients: pd.DataFrame, params: Mapping[str, float] | None = None
-    ) -> pd.DataFrame:
+    def predict(self, patients: Any, params: Mapping[str, Any] | None = None) -> Any:
+        """A Spark frame keeps its features too, since its rows have no order to match by."""
         score: Any = self.model.transform if self.model.arms[1:] else self.model.expected_outcome
-        return score(patients, **(params or {})).iloc[:, patients.shape[1] :]
+        scores = score(patients, **(params or {}))
+        return scores if is_spark(patients) else scores.iloc[:, patients.shape[1] :]
 
     def get_raw_model(self) -> HITSModel:
         return self.model
+
+
+def _scores_of_nobody(model: HITSModel) -> pd.DataFrame:
+    names = [str(name) for names in model.encoding.inputs.values() for name in names]
+    return Predictor(model).predict(pd.DataFrame(columns=names))
 
 
 def _load_pyfunc(data_path: str) -> Predictor:

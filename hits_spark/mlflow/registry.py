@@ -4,6 +4,7 @@ import json
 import os
 import re
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,17 +20,18 @@ from hits_spark.core.estimators.fit import Fit
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.mlflow import flavor
+from hits_spark.mlflow.contact import first_contact
 from hits_spark.mlflow.runs import tracked_run
 from hits_spark.mlflow.store import (
     EMBEDDED,
     environment,
     explained,
-    first_contact,
     using_store,
 )
 
 _URI = re.compile(r"[a-z][a-z0-9+.-]+:/")
 _REGISTERED = re.compile(r"models:/(?P<name>[^/@]+)(@(?P<alias>[^/]+)|/(?P<version>[^/]+))/?")
+_UNITY_CATALOG = ("databricks-uc", "uc:")
 _NO_PROGRESS_BAR = {"MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
 
 # By the fit, which `model.pair` shares.
@@ -76,9 +78,9 @@ def check_model_name(name: str) -> None:
     """Raise now, rather than after a fit, if the registry is away or would refuse `name`."""
     if not name.strip(" .") or re.search("[/:@]", name):
         raise HITSError(f"A model cannot be registered as {name!r}. Use a name without / : or @.")
-    if mlflow.get_registry_uri().startswith("databricks-uc") and name.count(".") != 2:
+    if mlflow.get_registry_uri().startswith(_UNITY_CATALOG) and name.count(".") != 2:
         raise HITSError(f"Unity Catalog needs a name like catalog.schema.model, not {name!r}.")
-    with first_contact("open its model registry"):
+    with first_contact("open its model registry", registry=True):
         try:
             mlflow.MlflowClient().get_registered_model(name)
         except MlflowException as error:
@@ -95,6 +97,9 @@ def load_model(uri: str | os.PathLike[str]) -> HITSModel:
     uri = os.fspath(uri)
     if not _URI.match(uri):
         folder = Path(uri).expanduser().absolute()
+        if not any((folder / name).exists() for name in ("MLmodel", MANIFEST)):
+            # The command's output folder holds the model in one of its own.
+            folder = folder / "model" if (folder / "model").is_dir() else folder
         return _read(folder, {"model_uri": str(folder)})
     chosen = mlflow.is_tracking_uri_set() or mlflow.active_run()
     embedded = not chosen and Path("mlflow.db").exists()
@@ -108,21 +113,36 @@ def load_model(uri: str | os.PathLike[str]) -> HITSModel:
 def _resolve(uri: str) -> dict[str, str]:
     if not uri.startswith(("models:/", "runs:/")):
         return {"model_uri": uri}
-    with first_contact(f"find {uri}"):
+    named = _REGISTERED.fullmatch(uri)
+    with first_contact(f"find {uri}", registry=named is not None):
         if uri.startswith("runs:/"):
             mlflow.get_run(uri.split("/")[1])
-        if not (named := _REGISTERED.fullmatch(uri)):
+        if not named:
             return {"model_uri": uri}
         client, (name, alias, version) = mlflow.MlflowClient(), named.group(1, "alias", "version")
         if alias:
             return _version(name, client.get_model_version_by_alias(name, alias).version)
         if version.isdigit():
             return _version(name, client.get_model_version(name, version).version)
-        if version != "latest":
-            raise HITSError(f"Give {name} a version or an alias: models:/{name}/1 or @champion.")
         client.get_registered_model(name)
-        versions = client.search_model_versions(f'name = "{name}"')
-        return _version(name, max(int(each.version) for each in versions))
+        is_latest = version.lower() == "latest"
+        versions = _all_versions(name) if is_latest else client.get_latest_versions(name, [version])
+        if not (ready := [int(each.version) for each in versions if each.status == "READY"]):
+            lack = "yet" if is_latest else f"in the stage {version}"
+            raise HITSError(f"Cannot find {uri}: the model {name} has no version {lack}.")
+        return _version(name, max(ready))
+
+
+def _all_versions(name: str) -> list[Any]:
+    # Unity Catalog takes single quotes only, and cannot sort the versions.
+    search = partial(
+        mlflow.MlflowClient().search_model_versions,
+        f'name = "{name}"' if "'" in name else f"name = '{name}'",
+    )
+    versions = list(page := search())
+    while page.token:
+        versions += (page := search(page_token=page.token))
+    return versions
 
 
 def _version(name: str, version: int | str) -> dict[str, str]:
@@ -137,8 +157,10 @@ def _read(folder: Path, provenance: dict[str, str]) -> HITSModel:
             raise HITSError(
                 f"{provenance['model_uri']} is an MLflow model, but not one of hits-spark."
             )
-    model = HITSModel.load(folder)
     # A folder has no version, and can be replaced: the checksum tells which model it held.
-    checksum = json.loads((folder / MANIFEST).read_bytes())["sha256"][CONTENT]
-    _origins[model.fitted] = provenance | {"model_checksum": checksum}
+    before = (folder / MANIFEST).read_bytes() if (folder / MANIFEST).is_file() else b""
+    model = HITSModel.load(folder)
+    if (folder / MANIFEST).read_bytes() != before:
+        raise HITSError(f"{folder} was replaced while it was being read. Run the job again.")
+    _origins[model.fitted] = provenance | {"model_checksum": json.loads(before)["sha256"][CONTENT]}
     return model

@@ -5,10 +5,15 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import mlflow
+from mlflow.exceptions import MlflowException
 from mlflow.tracking.fluent import _get_experiment_id
+from mlflow.utils.databricks_utils import get_databricks_host_creds
+from mlflow.utils.rest_utils import http_request_safe
+from mlflow.utils.uri import is_databricks_uri
 
 from hits_spark.errors import HITSError
-from hits_spark.mlflow.store import EMBEDDED, explained, first_contact, sqlite_file, using_store
+from hits_spark.mlflow.contact import first_contact
+from hits_spark.mlflow.store import EMBEDDED, explained, sqlite_file, using_store
 
 _NO_EXPERIMENT = (None, "0")
 
@@ -51,9 +56,24 @@ def _experiment_id(name: str | None) -> str:
     # MLflow has no public way to ask which experiment a script, a job or a notebook has chosen.
     if name is None and (chosen := _get_experiment_id()) not in _NO_EXPERIMENT:
         return chosen
-    name = name or "hits"
+    name, store = name or "hits", mlflow.get_tracking_uri()
+    if is_databricks_uri(store) and not name.startswith("/"):
+        name = f"{_home_folder(store)}/{name}"
     if existing := mlflow.get_experiment_by_name(name):
         return existing.experiment_id
     # Beside the database, so that the store does not depend on where it was first used from.
-    file = sqlite_file(mlflow.get_tracking_uri())
-    return mlflow.create_experiment(name, file and file.with_name("mlruns").as_uri())
+    file = sqlite_file(store)
+    try:
+        return mlflow.create_experiment(name, file and file.with_name("mlruns").as_uri())
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_ALREADY_EXISTS":
+            raise
+        return mlflow.get_experiment_by_name(name).experiment_id  # another job has just made it
+
+
+def _home_folder(store: str) -> str:
+    """On Databricks an experiment's name is a path in the workspace."""
+    reply = http_request_safe(
+        get_databricks_host_creds(store), "/api/2.0/preview/scim/v2/Me", "GET"
+    )
+    return f"/Users/{reply.json()['userName']}"

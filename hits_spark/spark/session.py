@@ -3,26 +3,44 @@
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
+from hits_spark.files.claims import LocalBoard, claimed
+from hits_spark.spark import SHOW_ERRORS
+from hits_spark.spark.boards import has_jvm
+
 # A ceiling, taken only as needed. Writing 5,000 columns on two cores ran out of 4 GB.
 _LOCAL_HEAP = "10g"
+STARTED_BY_THE_JOB = "spark.hits.startedByTheJob"
+_QUOTING_IN_JAVA = ("api.python", "executor", "scheduler", "sql", "util")
+_QUOTING_IN_PYTHON = ("DataFrameQueryContextLogger", "SQLQueryContextLogger")
 
 
 @contextmanager
-def session(master: str | None) -> Iterator[SparkSession]:
-    """Only a session that is started here is stopped here."""
-    given = _given()
-    spark = given or _builder(master).getOrCreate()
-    try:
+def session(master: str | None, *, tables: bool = False) -> Iterator[SparkSession]:
+    """Only a session that is started here is stopped here.
+
+    With `tables`, a Spark that is started here has a catalog that outlives it: Hive's.
+    """
+    with ExitStack() as undo:
+        if not (spark := _given()):
+            is_remote = master.startswith("sc://") if master else "SPARK_REMOTE" in os.environ
+            builder = _remote_builder(master) if is_remote else _classic_builder(master)
+            if tables and not (is_remote or _is_submitted() or _is_configured()):
+                # Hive's catalog is then a database here, which one process can open at a time.
+                metastore = Path("metastore_db").absolute()
+                undo.enter_context(claimed(LocalBoard(metastore), f"the catalog in {metastore}"))
+                builder = builder.enableHiveSupport()
+            spark = builder.getOrCreate()
+            undo.callback(spark.stop)
+        if not os.getenv(SHOW_ERRORS):
+            _silence_failures(spark, undo)
         yield spark
-    finally:
-        if given is None:
-            spark.stop()
 
 
 @contextmanager
@@ -55,17 +73,41 @@ def _is_submitted() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
-def _builder(master: str | None) -> SparkSession.Builder:
+def _is_configured() -> bool:
+    """Whether the user has told Spark which catalog to use, or may have."""
+    folder = os.getenv("SPARK_CONF_DIR") or Path(os.getenv("SPARK_HOME", "."), "conf")
+    has_file = any(Path(folder, n).exists() for n in ("spark-defaults.conf", "hive-site.xml"))
+    return has_file or "spark.sql.catalog" in os.getenv("PYSPARK_SUBMIT_ARGS", "")
+
+
+def _remote_builder(url: str | None) -> SparkSession.Builder:
     builder = SparkSession.builder.appName("hits")
-    if master is None and (_is_submitted() or "SPARK_REMOTE" in os.environ):
-        return builder
+    return builder.remote(url) if url else builder
+
+
+def _classic_builder(master: str | None) -> SparkSession.Builder:
+    builder = SparkSession.builder.config(STARTED_BY_THE_JOB, "true")
+    if _is_submitted():  # which has its own name, master and memory
+        return builder.master(master) if master else builder
     master = master or "local[*]"
-    if master.startswith("sc://"):
-        return builder.remote(master)
-    if master.startswith("local") and not _is_submitted():
+    if master.startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         builder = builder.config("spark.ui.enabled", "false").config(
             "spark.driver.memory", _LOCAL_HEAP
         )
-    return builder.master(master)
+    return builder.appName("hits").master(master)
+
+
+def _silence_failures(spark: SparkSession, undo: ExitStack) -> None:
+    """Spark logs the message of a failure as well as raising it, and the message quotes a cell."""
+    if find_spec("pyspark.logger"):
+        from pyspark.logger import PySparkLogger
+
+        for logger in map(PySparkLogger.getLogger, _QUOTING_IN_PYTHON):
+            undo.callback(setattr, logger, "disabled", logger.disabled)
+            logger.disabled = True
+    if has_jvm(spark) and spark.sparkContext.getConf().contains(STARTED_BY_THE_JOB):
+        log4j = spark._jvm.org.apache.logging.log4j  # type: ignore[union-attr]
+        for part in _QUOTING_IN_JAVA:
+            log4j.core.config.Configurator.setLevel(f"org.apache.spark.{part}", log4j.Level.OFF)

@@ -1,139 +1,185 @@
 """Write a Spark frame, evaluating it once and leaving earlier output whole until the end."""
 
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
-from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructType, UserDefinedType
+from pyspark.sql import DataFrame
 
 from hits_spark.errors import HITSError
 from hits_spark.files import formats
-from hits_spark.files.atomic import already_exists, staged_folder
-from hits_spark.files.export import FORMULA, defuse
+from hits_spark.files.atomic import already_exists, staged_folder, without_seeking
+from hits_spark.files.claims import claimed
+from hits_spark.files.delivery import (
+    Delivery,
+    levels_of,
+    partition_folder,
+    require_same_columns,
+    require_same_levels,
+)
 from hits_spark.files.xlsx import row_limit, write_xlsx
-from hits_spark.spark.csv_text import SPARK_ERRORS, literal
+from hits_spark.spark.boards import HadoopFolder, board_for, has_jvm
+from hits_spark.spark.catalog import in_batch, write_table
+from hits_spark.spark.csv_text import SPARK_ERRORS, without_globs
 from hits_spark.spark.sources import first_line, no_delta, spark_path
+from hits_spark.spark.writers import read_back, types_of, writer
 
-# A quarter of Parquet's default. The writer holds a whole row group, and a wide one slows it.
-_ROW_GROUP_BYTES = 32 * 2**20
+Result = TypeVar("Result")
 
 
 def write_spark(
-    frame: DataFrame, target: str, *, format: str = "parquet", overwrite: bool = False
+    frame: DataFrame,
+    target: str,
+    *,
+    format: str = "parquet",
+    overwrite: bool = False,
+    partition_by: Sequence[str] = (),
 ) -> None:
     """Write to a local folder, a URI or `table:NAME`."""
     format = formats.named_format(format)
-    mode = "overwrite" if overwrite else "errorifexists"
-    is_table, is_uri = target.startswith(formats.TABLE_PREFIX), formats.is_uri(target)
-    if format == "xlsx" and (is_table or is_uri):
+    delivery = Delivery(format=format, overwrite=overwrite, partition_by=partition_by)
+    if target.startswith(formats.TABLE_PREFIX) or formats.is_uri(target):
+        publish(frame, target, delivery, lambda rows: None)
+    elif format == "delta":
+        publish(frame, spark_path(Path(target)), delivery, lambda rows: None)
+    else:
+        _write_local(frame, target, delivery)
+
+
+def publish(
+    frame: DataFrame,
+    target: str,
+    delivery: Delivery,
+    inspect: Callable[[DataFrame], Result],
+    *,
+    may_refuse: bool = False,
+) -> Result:
+    """Write to a URI or a table, and return what `inspect` makes of the rows that were written.
+
+    With `may_refuse`, it sees them before anyone else can, and can stop them by raising.
+    """
+    if delivery.format == "xlsx":
         raise HITSError(f"xlsx is written by the driver. Name a local folder in place of {target}.")
     try:
-        if is_table:
-            # The catalog's own default stands in for parquet: on Databricks it must be Delta.
-            writer = frame.write if format == "parquet" else _writer(frame, format)
-            writer.mode(mode).saveAsTable(target.removeprefix(formats.TABLE_PREFIX))
-        elif format == "delta":
-            _write_delta(frame, target if is_uri else spark_path(Path(target)), mode)
-        elif not is_uri:
-            _write_local(frame, target, format, overwrite)
-        elif "_jsparkSession" in vars(frame.sparkSession):
-            with _staged_uri(frame.sparkSession, target, overwrite) as staged:
-                _writer(frame, format).save(staged)
-        else:
-            # Spark Connect gives no way to rename a folder, so this is Spark's own overwrite.
-            _writer(frame, format).mode(mode).save(target)
+        if target.startswith(formats.TABLE_PREFIX):
+            name = target.removeprefix(formats.TABLE_PREFIX)
+            return write_table(frame, name, delivery, inspect, may_refuse)
+        if delivery.format != "delta" and has_jvm(frame.sparkSession):
+            return _write_by_renaming(frame, target, delivery, inspect)
+        if may_refuse:
+            inspect(frame)  # there is nowhere to stage the rows, so they are computed twice
+        direct = _write_delta if delivery.format == "delta" else _write_in_place
+        return direct(frame, target, delivery, inspect)
     except AnalysisException as error:
         if any(f"{kind}_ALREADY_EXISTS" in first_line(error) for kind in ("VIEW", "PATH")):
             raise already_exists(target) from None
-        raise HITSError(f"Cannot write {target} as {format}: {first_line(error)}") from None
+        raise HITSError(
+            f"Cannot write {target} as {delivery.format}: {first_line(error)}"
+        ) from None
 
 
-def _write_local(frame: DataFrame, target: str, format: str, overwrite: bool) -> None:
-    with staged_folder(Path(target), overwrite=overwrite) as staged:
-        if format == "xlsx":
+def _write_local(frame: DataFrame, target: str, delivery: Delivery) -> None:
+    with staged_folder(Path(target), overwrite=delivery.overwrite) as staged:
+        if delivery.format == "xlsx":
             rows = frame.take(row_limit(len(frame.columns)) + 1)
-            write_xlsx(frame.columns, rows, staged / "part-00000.xlsx")
+            with without_seeking(staged / "part-00000.xlsx") as scratch:
+                write_xlsx(frame.columns, rows, scratch)
             return
-        _writer(frame, format).mode("append").save(spark_path(staged))
-        if not formats.part_files(staged):
+        writer(frame, delivery.format, delivery.partition_by).save(
+            spark_path(staged), mode="append"
+        )
+        if not (formats.part_files(staged) or (delivery.partition_by and frame.isEmpty())):
             raise HITSError(
                 f"Spark's executors do not share {target} with this machine. Write to a shared "
                 "folder, a URI or a table."
             )
 
 
-def _write_delta(frame: DataFrame, path: str, mode: str) -> None:
+def _write_delta(
+    frame: DataFrame, path: str, delivery: Delivery, inspect: Callable[[DataFrame], Result]
+) -> Result:
     """Delta commits atomically by itself, and swapping its folder would lose its history."""
+    delta = writer(frame, "delta", delivery.levels)
+    if delivery.batch:
+        delta = delta.mode("overwrite").option("replaceWhere", in_batch(delivery))
+    elif delivery.overwrite:
+        delta = delta.mode("overwrite").option("overwriteSchema", True)
     try:
-        frame.write.format("delta").option("overwriteSchema", mode == "overwrite").save(
-            path, mode=mode
-        )
+        delta.save(path)
     except SPARK_ERRORS as error:
         if "DATA_SOURCE_NOT_FOUND" in str(error):
             raise no_delta(path) from None
         raise
+    return inspect(read_back(frame, path, "delta").where(in_batch(delivery)))
 
 
-@contextmanager
-def _staged_uri(spark: SparkSession, target: str, overwrite: bool) -> Iterator[str]:
-    """As `staged_folder`, by two renames on a Hadoop file system."""
-    hadoop_path = spark._jvm.org.apache.hadoop.fs.Path  # type: ignore[union-attr]
-    path = hadoop_path(target)
-    if path.getParent() is None:
-        raise HITSError(f"{target} is the root of a file system. Name a folder inside it.")
-    system = path.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
-    workspace = hadoop_path(path.getParent(), f".{path.getName()}.staging")
-    previous = hadoop_path(path.getParent(), f".{path.getName()}.previous")
-    staged = hadoop_path(workspace, uuid.uuid4().hex)
+def _write_by_renaming(
+    frame: DataFrame, target: str, delivery: Delivery, inspect: Callable[[DataFrame], Result]
+) -> Result:
+    """As `staged_folder`, on a Hadoop file system."""
+    folder = HadoopFolder(frame.sparkSession, target)
+    system, rows = folder.system, _without_batch(frame, delivery)
+    batch = partition_folder(*delivery.batch) if delivery.batch else ""
+    path = folder.inside(batch) if batch else folder.path
+    stages, previous = folder.beside("staging"), folder.beside(f"previous{batch}")
+    with claimed(folder, target) as claim:
+        if system.exists(previous) and not system.exists(path):
+            folder.move(previous, path)
+        if batch:
+            _require_appendable(frame, target, delivery)
+        elif not delivery.overwrite and system.exists(path) and len(system.listStatus(path)):
+            raise already_exists(target)
+        for leftover in (previous, stages):
+            system.delete(leftover, True)
+        staged = HadoopFolder(frame.sparkSession, f"{stages}/{uuid.uuid4().hex}").path
+        try:
+            writer(rows, delivery.format, delivery.partition_by).save(str(staged))
+            result = inspect(read_back(rows, str(staged), delivery.format))
+            claim.confirm()
+            if system.exists(path):
+                folder.move(path, previous)
+            folder.move(staged, path)
+            system.delete(previous, True)
+        finally:
+            # After a takeover, the other stages are not this job's to remove.
+            system.delete(stages if claim.job in folder.posted() else staged, True)
+    return result
 
-    def move(old: object, new: object) -> None:
-        if not system.rename(old, new):
-            raise HITSError(f"Cannot rename {old} to {new}. Check the permissions, and run again.")
 
-    if system.exists(previous) and not system.exists(path):
-        move(previous, path)
-    if not overwrite and system.exists(path) and len(system.listStatus(path)):
-        raise already_exists(target)
-    for leftover in (previous, workspace):
-        system.delete(leftover, True)
+def _write_in_place(
+    frame: DataFrame, target: str, delivery: Delivery, inspect: Callable[[DataFrame], Result]
+) -> Result:
+    """Spark Connect cannot rename a folder, so this is Spark's own overwrite."""
+    rows, path = _without_batch(frame, delivery), target
+    with claimed(board_for(frame.sparkSession, target), target) as claim:
+        if delivery.batch:
+            _require_appendable(frame, target, delivery)
+            path = f"{target}/{partition_folder(*delivery.batch)}"
+        files = writer(rows, delivery.format, delivery.partition_by)
+        mode = "overwrite" if delivery.overwrite or delivery.batch else "error"
+        files.option("partitionOverwriteMode", "static").save(path, mode=mode)
+        result = inspect(read_back(rows, path, delivery.format))
+        claim.confirm()
+    return result
+
+
+def _without_batch(frame: DataFrame, delivery: Delivery) -> DataFrame:
+    """The folder's name holds the label."""
+    return frame.drop(delivery.batch[0]) if delivery.batch else frame
+
+
+def _require_appendable(frame: DataFrame, target: str, delivery: Delivery) -> None:
+    reader = frame.sparkSession.read.option("recursiveFileLookup", True)
     try:
-        yield staged.toString()
-        if system.exists(path):
-            move(path, previous)
-        move(staged, path)
-        system.delete(previous, True)
-    finally:
-        system.delete(workspace, True)
-
-
-def _writer(frame: DataFrame, format: str) -> DataFrameWriter:
-    if format == "jsonl":
-        return frame.write.format("json").option("ignoreNullFields", False)
-    if format == "parquet":
-        # Spark tries a dictionary for each measurement and then drops it, at four times the cost.
-        floats = (f.name for f in frame.schema if f.dataType.typeName() in ("double", "float"))
-        plain = {f"parquet.enable.dictionary#{name}": False for name in floats}
-        return (
-            frame.write.format(format)
-            .options(**plain)
-            .option("parquet.block.size", _ROW_GROUP_BYTES)
+        files = reader.format("binaryFile").load(without_globs(target)).inputFiles()
+    except AnalysisException:  # this is the first batch
+        return
+    if files:
+        inside = files[0].rpartition(f"/{target.rpartition('/')[2]}/")[2]
+        require_same_levels(target, levels_of(f"/{inside}"), delivery.levels)
+        earlier = frame.sparkSession.read.format(delivery.format).load(without_globs(target))
+        require_same_columns(
+            target, types_of(earlier, but=delivery.levels), types_of(frame, but=delivery.levels)
         )
-    if format != "csv":
-        return frame.write.format(format)
-    values = [_csv_value(f"c{at}", field.dataType) for at, field in enumerate(frame.schema)]
-    by_position = frame.toDF(*(f"c{at}" for at in range(len(values))))
-    safe = by_position.selectExpr(*values).toDF(*map(defuse, frame.columns))
-    return safe.write.format("csv").options(
-        header=True, escape='"', ignoreLeadingWhiteSpace=False, ignoreTrailingWhiteSpace=False
-    )
-
-
-def _csv_value(name: str, type: DataType) -> str:
-    if isinstance(type, StringType):
-        return f"IF({name} RLIKE {literal(FORMULA)}, concat(chr(39), {name}), {name})"
-    if isinstance(type, ArrayType | MapType | StructType):
-        return f"to_json({name})"
-    return f"CAST({name} AS STRING)" if isinstance(type, UserDefinedType) else name

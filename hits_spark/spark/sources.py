@@ -9,34 +9,55 @@ import pyspark
 from pyarrow import orc
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import DecimalType, StringType, StructField, StructType
 
 from hits_spark.errors import HITSError
 from hits_spark.files import formats
+from hits_spark.files.columnar import unreadable
+from hits_spark.files.frames import with_common_types
 from hits_spark.files.jsonl import not_json_lines
 from hits_spark.files.layout import HEAD_LINES
 from hits_spark.files.options import DETECT, ReadOptions
-from hits_spark.files.read import read_arrow, tidy_names, unreadable
+from hits_spark.files.read import read_arrow, tidy_names
 from hits_spark.spark.csv_source import read_csv
 from hits_spark.spark.csv_text import SPARK_ERRORS, head_bytes, without_globs
-
-# A local text file this small is parsed on the driver: that is quicker than the jobs that check
-# a file on Spark, names the line of any fault, and needs no file system shared with executors.
-_SMALL_BYTES = 2 * 2**20
-_GZIP_RATIO = 5
+from hits_spark.spark.versions import at_one_version
+from hits_spark.spark.writers import identifier
 
 
 def read_spark(spark: SparkSession, source: str, options: ReadOptions = DETECT) -> DataFrame:
     """Read a file, a folder of part files, a URI or `table:NAME`."""
+    return read_with_version(spark, source, options)[0]
+
+
+def read_with_version(
+    spark: SparkSession, source: str, options: ReadOptions
+) -> tuple[DataFrame, int | None]:
+    """A Delta or Iceberg table stays at its present version for every pass."""
+    path, version = Path(source).expanduser(), None
+    is_local = not formats.is_uri(source) and path.exists()
     if source.startswith(formats.TABLE_PREFIX):
-        frame = _read_table(spark, source.removeprefix(formats.TABLE_PREFIX))
-    elif not formats.is_uri(source) and Path(source).expanduser().exists():
+        name = source.removeprefix(formats.TABLE_PREFIX)
+        frame, version = at_one_version(_read_table(spark, name), name)
+    elif is_local and formats.is_delta(path):
+        try:
+            frame, version = _read_delta(spark, spark_path(path))
+        except HITSError:  # the cluster has no Delta Lake
+            frame = _from_arrow(spark, read_arrow(source, options))
+    elif is_local:
         frame = _read_local(spark, source, options)
+    elif options.format == "delta" or _exists(spark, f"{source.rstrip('/')}/_delta_log"):
+        frame, version = _read_delta(spark, source)
     else:
         frame = _read_remote(spark, source, options)
     names = tidy_names(source, frame.columns)
-    return frame if names == frame.columns else frame.toDF(*names)
+    if names != frame.columns:
+        # By name: Spark Connect looks the table up at each action, and its columns may have moved.
+        renamed = zip(map(identifier, frame.columns), map(identifier, names), strict=True)
+        frame = frame.selectExpr(*(f"{old} AS {new}" for old, new in renamed))
+    return frame, version
 
 
 def spark_path(path: Path) -> str:
@@ -68,11 +89,9 @@ def first_line(error: Exception) -> str:
 
 def _read_local(spark: SparkSession, source: str, options: ReadOptions) -> DataFrame:
     path = Path(source).expanduser()
-    if formats.is_delta(path):
-        return _read_delta(spark, spark_path(path))
     files = formats.part_files(path)
     format = formats.format_of(source, files, options.format)
-    if format == "xlsx" or (format in ("csv", "jsonl") and _is_small(files)):
+    if formats.driver_reads(format, files):
         return _from_arrow(spark, read_arrow(source, options))
     if format == "orc":
         _check_orc_names(source, files[0])
@@ -81,8 +100,6 @@ def _read_local(spark: SparkSession, source: str, options: ReadOptions) -> DataF
 
 
 def _read_remote(spark: SparkSession, source: str, options: ReadOptions) -> DataFrame:
-    if options.format == "delta" or _exists(spark, f"{source.rstrip('/')}/_delta_log"):
-        return _read_delta(spark, source)
     try:
         listing = spark.read.option("recursiveFileLookup", True).format("binaryFile").load(source)
         files = sorted(unquote(file) for file in listing.inputFiles())
@@ -92,8 +109,8 @@ def _read_remote(spark: SparkSession, source: str, options: ReadOptions) -> Data
         cause = getattr(error, "java_exception", error)
         raise HITSError(f"Spark cannot reach {source}: {first_line(cause)}") from None
     format = formats.format_of(source, files, options.format)
-    if format == "xlsx":
-        raise HITSError(f"{source} is a workbook, which the driver reads. Copy it to a local path.")
+    if not formats.executors_read(format, files):
+        raise formats.for_the_driver(source)
     if format == "parquet" and _exists(spark, f"{_table_root(files[0])}/_delta_log"):
         raise no_delta(source)
     return _read_files(spark, source, source, files, format, options)
@@ -103,7 +120,7 @@ def _read_files(
     spark: SparkSession, source: str, path: str, files: list[str], format: str, options: ReadOptions
 ) -> DataFrame:
     if format == "delta":
-        return _read_delta(spark, path)
+        raise no_delta(source)  # it has no log
     if format in ("csv", "jsonl"):
         formats.check_flat(source, files)
     try:
@@ -135,11 +152,12 @@ def _check_orc_names(source: str, file: Path) -> None:
         )
 
 
-def _read_delta(spark: SparkSession, path: str) -> DataFrame:
+def _read_delta(spark: SparkSession, path: str) -> tuple[DataFrame, int | None]:
     try:
-        return _analysed(spark.read.format("delta").load(path))
+        frame = _analysed(spark.read.format("delta").load(path))
     except SPARK_ERRORS:
         raise no_delta(path) from None
+    return at_one_version(frame, f"delta.{identifier(path)}", "delta")
 
 
 def _read_jsonl(
@@ -158,26 +176,18 @@ def _read_jsonl(
             paths
         )
     # Integers beyond int64 are inferred as decimals. They are ids, and stay text.
-    casts = [
-        f"CAST(c{at} AS STRING)" if isinstance(field.dataType, DecimalType) else f"c{at}"
-        for at, field in enumerate(frame.schema)
-    ]
-    by_position = frame.toDF(*(f"c{at}" for at in range(len(casts))))
-    return by_position.selectExpr(*casts).toDF(*frame.columns)
+    ids = [f.name for f in frame.schema if isinstance(f.dataType, DecimalType)]
+    return frame.withColumns({name: F.expr(f"CAST({identifier(name)} AS STRING)") for name in ids})
 
 
 def _from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
     names = table.column_names
-    table = table.rename_columns([f"c{at}" for at in range(len(names))]).combine_chunks()
+    plain = [f"c{at}" for at in range(len(names))]
+    table = with_common_types(table).rename_columns(plain).combine_chunks()
     if int(pyspark.__version__.partition(".")[0]) >= 4 and len(table):
         return spark.createDataFrame(table).toDF(*names)
     rows = list(zip(*(column.to_pylist() for column in table.columns), strict=True))
     return spark.createDataFrame(rows, from_arrow_schema(table.schema)).toDF(*names)
-
-
-def _is_small(files: list[Path]) -> bool:
-    sizes = (file.stat().st_size * (_GZIP_RATIO if file.suffix == ".gz" else 1) for file in files)
-    return sum(sizes) <= _SMALL_BYTES
 
 
 def _table_root(file: str) -> str:

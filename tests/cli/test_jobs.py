@@ -1,14 +1,17 @@
 """`hits run`, `fit` and `score`, in process and against a real store."""
 
+import errno
+import io
 import shutil
 import socket
 from pathlib import Path
 
+import mlflow
 import numpy as np
 import pandas as pd
 import pytest
 
-from hits_spark import HITSModel, discoveries
+from hits_spark import HITS, HITSModel, discoveries
 from hits_spark.cli import main
 from hits_spark.files.read import read_frame
 from tests.mlflow.support import (
@@ -226,6 +229,66 @@ def test_a_failure_in_mlflow_loses_nothing(tmp_path, capsys):
     assert "whole in out" in capsys.readouterr().err.splitlines()[-1]
     assert HITSModel.load("out/model").summary.rows == 300
     assert last_run("blocked").info.status == "FAILED"
+
+
+def test_a_score_during_a_refit_is_refused_and_the_fit_survives(saved, monkeypatch, capsys):
+    def fit_while_scoring(*arguments, **named):
+        statuses.append(hits("score"))
+        return usual(*arguments, **named)
+
+    statuses, usual = [], HITS.fit
+    monkeypatch.setattr(HITS, "fit", fit_while_scoring)
+    assert hits("fit", "--overwrite", "--exclude", "age") == 0
+    assert statuses == [2]
+    assert "Another job" in capsys.readouterr().err
+    assert "age" not in HITSModel.load("out/model").encoding.names
+
+
+def test_a_folder_that_refuses_to_seek_takes_every_output(monkeypatch, tmp_path):
+    """A stand-in for a Databricks volume, which takes only sequential writes."""
+
+    class Sequential(io.FileIO):
+        def seek(self, offset, whence=0):
+            before, after = super().seek(0, 1), super().seek(offset, whence)
+            self.jumped = getattr(self, "jumped", False) or before != after
+            return after
+
+        def write(self, data):
+            if getattr(self, "jumped", False):
+                raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+            return super().write(data)
+
+    def open_in_volume(file, mode="r", *rest, **named):
+        inside = not isinstance(file, int) and Path(file).absolute().is_relative_to(
+            tmp_path / "out"
+        )
+        if inside and "b" in mode and mode != "rb":
+            return Sequential(file, mode.replace("b", ""))
+        return usual(file, mode, *rest, **named)
+
+    usual = io.open
+    monkeypatch.setattr("io.open", open_in_volume)
+    monkeypatch.setattr("builtins.open", open_in_volume)
+    assert hits("run", "--output-format", "xlsx") == 0
+    expected = HITSModel.load("out/model").transform(read_frame("cohort.csv"))
+    assert_same_scores(read_frame("out/scores"), expected)
+
+
+def test_autologging_captures_nothing_of_a_job_or_a_report(saved):
+    from hits_spark.report import write_report
+
+    def count_runs():
+        return len(client().search_runs([e.experiment_id for e in client().search_experiments()]))
+
+    before = count_runs()
+    mlflow.sklearn.autolog(log_models=False)
+    try:
+        assert hits("run", "--overwrite", "--registered-model-name", "autologged") == 0
+        write_report(saved, "page.html", cohort=read_frame("cohort.csv"))
+        assert count_runs() == before + 1
+        assert not [name for name in last_run("jobs").data.metrics if name.startswith("training")]
+    finally:
+        mlflow.sklearn.autolog(disable=True)
 
 
 def test_a_job_that_died_while_moving_its_output_is_finished_by_the_next(saved):

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from decimal import Decimal
 
 import mlflow
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from hits_spark import HITS, HITSError
 from hits_spark.mlflow import load_model, log_model, save_model
 from tests.mlflow.support import assert_same_scores, mixed_cohort
-from tests.support import fit, make_cohort
+from tests.support import Engine, fit, make_cohort
 
 ANY_TYPE = hasattr(mlflow.types.schema, "AnyType")
 needs_any_type = pytest.mark.skipif(not ANY_TYPE, reason="this MLflow checks columns' types")
@@ -85,6 +86,35 @@ def test_spark_udf_scores_as_transform(spark, model, logged, tmp_path):
     assert found["ite_status"][5] == "invalid"
     # MLflow may spell an invalid row's null recommendation as text.
     assert_same_scores(found.drop(5), expected.drop(5))
+
+
+def test_the_signature_keeps_the_order_of_features(tmp_path):
+    """`spark_udf` reads separate columns by position."""
+    features = ["site", "x2", "constant", "x0"]
+    save_model(fit(mixed_cohort().assign(constant=1), features=features), tmp_path / "model")
+    schema = mlflow.models.Model.load(str(tmp_path / "model")).get_input_schema()
+    assert schema.input_names() == features
+    assert schema.optional_input_names() == ["constant"]
+
+
+def test_pyfunc_scores_a_spark_frame(spark, model, folder, tmp_path):
+    engine, patients = Engine(spark, tmp_path), acceptable(mixed_cohort(20))
+    scores = mlflow.pyfunc.load_model(str(folder)).predict(engine.frame(patients))
+    assert_same_scores(engine.pandas(scores), model.transform(patients))
+    assert "age" in scores.columns
+
+
+@needs_any_type
+def test_pyfunc_gives_a_value_the_label_that_transform_does(tmp_path):
+    cohort = make_cohort(120, p=3)
+    cohort["long"] = pd.array([None if i % 5 == 0 else 10**17 + i % 2 for i in cohort.id])
+    cohort["dose"] = [Decimal(f"{i % 3}.50") for i in cohort.id]
+    cohort["shift"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(6 * (cohort.id % 4), "h")
+    cohort["size"] = np.float32(0.1) * (cohort.id % 7 < 3).to_numpy()
+    model = fit(cohort, categorical=["long", "dose", "shift", "size"])
+    save_model(model, tmp_path / "model")
+    scores = mlflow.pyfunc.load_model(str(tmp_path / "model")).predict(cohort)
+    assert_same_scores(scores, model.transform(cohort))
 
 
 def test_the_folder_is_explicit_and_holds_no_pickle(model, folder):

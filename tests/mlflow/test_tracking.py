@@ -1,3 +1,4 @@
+import re
 import socket
 import time
 
@@ -32,6 +33,38 @@ def test_a_wrong_address_is_a_short_error(logged, uri):
     with pytest.raises(HITSError, match=uri) as caught:
         tracking.load_model(uri)
     assert "\n" not in str(caught.value)
+
+
+def test_a_folder_of_output_stands_for_its_model(model, tmp_path):
+    model.save(tmp_path / "model")
+    assert origin(tracking.load_model(tmp_path))["model_uri"] == str(tmp_path / "model")
+
+
+def test_latest_suits_unity_catalog_and_reads_every_page(logged, monkeypatch):
+    """The real store, with Unity Catalog's rule for a filter, and with pages of one version."""
+
+    def search(self, filter_string, **page):
+        assert re.fullmatch(r"name\s*=\s*'[^']+'", filter_string)
+        return usual(self, filter_string, max_results=1, order_by=["version_number"], **page)
+
+    usual = mlflow.MlflowClient.search_model_versions
+    monkeypatch.setattr(mlflow.MlflowClient, "search_model_versions", search)
+    for _ in range(3):
+        mlflow.register_model(logged.model_uri, "main.ra.paged")
+    assert origin(tracking.load_model("models:/main.ra.paged/latest"))["model_version"] == "3"
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_stage_is_resolved_and_a_model_with_no_version_is_named(logged):
+    client().create_registered_model("staged")
+    with pytest.raises(HITSError, match="staged has no version yet"):
+        tracking.load_model("models:/staged/latest")
+    for _ in range(2):
+        mlflow.register_model(logged.model_uri, "staged")
+    client().transition_model_version_stage("staged", "1", "Production")
+    assert origin(tracking.load_model("models:/staged/Production"))["model_version"] == "1"
+    with pytest.raises(HITSError, match="no version in the stage Staging"):
+        tracking.load_model("models:/staged/Staging")
 
 
 def test_scoring_records_the_version_loaded_though_the_alias_moves():

@@ -13,6 +13,8 @@ import pytest
 
 from hits_spark import HITSError
 from hits_spark.postestimation.score_options import ScoreOptions
+from tests.mlflow.support import store_uri
+from tests.platform.contest import assert_one_whole_output
 from tests.platform.launch import assert_study_scored, environment, spark_submit, write_study
 from tests.support import ROLES, Engine, assert_same_effects, fit, make_cohort
 
@@ -24,8 +26,10 @@ from pyspark.sql import SparkSession  # noqa: E402
 from pyspark.sql import functions as F  # noqa: E402
 
 from hits_spark.cli import main  # noqa: E402
-from hits_spark.ml import HITSEstimator  # noqa: E402
+from hits_spark.ml import HITSEstimator, HITSTransformer  # noqa: E402
 from hits_spark.spark.ship import SHARED_PATH, ship  # noqa: E402
+from hits_spark.spark.sinks import write_spark  # noqa: E402
+from hits_spark.spark.sources import read_spark  # noqa: E402
 from hits_spark.sql import register  # noqa: E402
 
 
@@ -94,10 +98,63 @@ def test_a_pipeline_persists(engine, tmp_path):
     assert_same_effects(scores, fit(cohort).transform(cohort))
 
 
+def test_a_stage_is_overwritten(engine, tmp_path):
+    path, model = str(tmp_path / "stage"), fit(make_cohort(100, 3))
+    for stage in (HITSEstimator(**ROLES, alpha=0.2), HITSTransformer(model, alpha=0.3)):
+        stage.write().overwrite().save(path)
+        assert type(stage).load(path).getOrDefault("alpha") == stage.getOrDefault("alpha")
+
+
+@pytest.mark.parametrize("place", ["uri", "table"])
+def test_new_output_needs_no_overwrite_and_old_output_does(remote, place, tmp_path):
+    target = "table:fresh" if place == "table" else (tmp_path / "scores").as_uri()
+    write_spark(remote.range(3), target)
+    with pytest.raises(HITSError, match="--overwrite"):
+        write_spark(remote.range(5), target)
+    assert read_spark(remote, target).count() == 3
+
+
+@pytest.mark.parametrize("place", ["uri", "table"])
+def test_two_clients_that_write_together(server, remote, place, tmp_path):
+    target = "table:contested" if place == "table" else (tmp_path / "scores").as_uri()
+    assert_one_whole_output([remote, SparkSession.builder.remote(server).create()], target)
+
+
+def test_batches_are_appended_under_a_uri(remote, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study, output = str(write_study(tmp_path)), f"--output={tmp_path.as_uri()}"
+    fit(make_cohort()).save("model")
+    flags = ["--model=model", output, f"--tracking-uri={store_uri()}", "--keep=id"]
+    for label in ("a", "b", "a"):
+        assert main(["score", study, *flags, "--append", label]) == 0
+    assert dict(pd.read_parquet("scores")["ite_batch"].value_counts()) == {"a": 600, "b": 600}
+
+
+def test_a_cell_that_fails_spark_is_not_shown(remote, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    cells = remote.createDataFrame(make_cohort(100).assign(x0="zq7marker"))
+    cells.withColumn("x0", F.col("x0").cast("double")).createOrReplaceTempView("bad")
+    flags = ["--data=table:bad", f"--tracking-uri={store_uri()}"]
+    assert main(["fit", str(write_study(tmp_path)), *flags]) == 2
+    said = "".join(capfd.readouterr())
+    assert "CAST_INVALID_INPUT" in said
+    assert "zq7marker" not in said
+
+
 def test_the_command_uses_the_session_and_leaves_it_running(remote, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     remote.createDataFrame(make_cohort()).createOrReplaceTempView("cohort")
-    assert main(["run", str(write_study(tmp_path)), "--data=table:cohort"]) == 0
+    assert (
+        main(
+            [
+                "run",
+                str(write_study(tmp_path)),
+                "--data=table:cohort",
+                f"--tracking-uri={store_uri()}",
+            ]
+        )
+        == 0
+    )
     assert_study_scored(tmp_path)
     assert remote.table("cohort").count() == 600
 

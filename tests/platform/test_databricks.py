@@ -6,9 +6,11 @@ import mlflow
 import pytest
 import yaml
 from databricks.sdk.service.jobs import JobSettings
+from pyspark.sql import DataFrameWriter
 
 from hits_spark.cli import task
 from hits_spark.mlflow.store import using_store
+from hits_spark.spark.sinks import write_spark
 from tests.platform.launch import ROOT
 from tests.support import Engine, assert_same_effects, fit, make_cohort
 
@@ -87,3 +89,24 @@ def test_the_bundles_jobs_fit_score_and_fail(spark, store, tmp_path):
     run("score")
     scores = engine.pandas(spark.table("bundle_scores").orderBy("patient_id"))
     assert_same_effects(scores, fit(cohort).transform(cohort))
+
+
+def test_a_table_is_overwritten_with_other_columns(spark, monkeypatch):
+    """A stand-in for Delta, which keeps a table's columns unless `overwriteSchema` is set."""
+
+    def option(writer, name, value):
+        vars(writer)[name] = value
+        return usual_option(writer, name, value)
+
+    def save_as_table(writer, name):
+        if spark.catalog.tableExists(name) and spark.table(name).columns != writer._df.columns:
+            assert vars(writer).get("overwriteSchema"), "A schema mismatch detected"
+        usual_save(writer, name)
+
+    usual_option, usual_save = DataFrameWriter.option, DataFrameWriter.saveAsTable
+    monkeypatch.setattr(DataFrameWriter, "option", option)
+    monkeypatch.setattr(DataFrameWriter, "saveAsTable", save_as_table)
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "17.3")
+    for columns in (["id"], ["id", "id AS more"]):
+        write_spark(spark.range(3).selectExpr(*columns), "table:widened", overwrite=True)
+    assert spark.table("widened").columns == ["id", "more"]

@@ -5,8 +5,10 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +16,8 @@ import pytest
 import requests
 
 from hits_spark import HITSError, HITSModel
-from hits_spark.mlflow import save_model, tracked_run
+from hits_spark.mlflow import check_model_name, save_model, tracked_run
+from hits_spark.mlflow.store import using_store
 from tests.mlflow.support import assert_same_scores, mixed_cohort
 from tests.platform.launch import ROOT, assert_study_scored, call, environment, write_study
 from tests.support import fit
@@ -69,7 +72,7 @@ def mlflow_server(*command, cwd):
         yield url, process
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def tracking_server(tmp_path_factory):
     store = ("--backend-store-uri", "sqlite:///server.db")
     with mlflow_server("server", *store, cwd=tmp_path_factory.mktemp("server")) as server:
@@ -106,13 +109,69 @@ def test_mlflow_skinny_is_enough_for_a_server_and_says_what_sqlite_needs(trackin
     assert_study_scored(tmp_path)
 
 
+@contextmanager
+def gateway(upstream, hindrance=lambda path: None):
+    """In front of a real server. `hindrance` may delay a request, or give a status to refuse it."""
+
+    class Relay(BaseHTTPRequestHandler):
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, content = hindrance(self.path), b"{}"
+            if status is None:
+                headers = {"Content-Type": "application/json"}
+                reply = requests.request(
+                    self.command, upstream + self.path, data=body, headers=headers
+                )
+                status, content = reply.status_code, reply.content
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(content)
+
+        do_GET = do_POST = relay
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", server
+        finally:
+            server.shutdown()
+
+
+@pytest.mark.parametrize("trouble", ["slow", "busy"])
+def test_a_slow_or_busy_registry_is_waited_for(tracking_server, trouble):
+    lookups = []
+
+    def hinder(path):
+        if "registered-models/get" not in path:
+            return None
+        lookups.append(path)
+        return time.sleep(6) if trouble == "slow" else 429 if len(lookups) <= 2 else None
+
+    with gateway(tracking_server[0], hinder) as (url, _), using_store(url):
+        check_model_name("awaited")
+    assert len(lookups) == (1 if trouble == "slow" else 3)
+
+
+def test_the_users_timeout_is_kept(tracking_server, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    slow = gateway(tracking_server[0], lambda path: time.sleep(2))
+    with slow as (url, _), using_store(url), pytest.raises(HITSError, match="timed out"):
+        check_model_name("awaited")
+
+
 def test_a_server_that_dies_midway_loses_no_model(tracking_server, tmp_path):
-    url, server = tracking_server
+    with gateway(tracking_server[0]) as (url, server):
+        assert_loses_nothing_without(server, url, tmp_path)
+
+
+def assert_loses_nothing_without(server, url, tmp_path):
     command = ("run", write_study(tmp_path), "--engine", "local", "--tracking-uri", url)
     with started(*HITS, *command, cwd=tmp_path, stderr=subprocess.PIPE) as job:
         next(line for line in job.stderr if "Opening the data" in line)
         job.send_signal(signal.SIGSTOP)
-        kill(server)
+        server.shutdown()
+        server.server_close()
         job.send_signal(signal.SIGCONT)
         said = job.stderr.read()
         assert job.wait() == 2

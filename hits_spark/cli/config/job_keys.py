@@ -37,13 +37,13 @@ class Writing(Section):
         "the input columns to write beside the id and the scores (default: all)"
     )
     partition_by: Names = key("columns whose values each get a folder of scores", [])
-    stamp: bool = key("add the model's name and version, and the time of scoring", False)
 
 
 class Nightly(Section):
     """scheduled scoring"""
 
     append: str | None = key("add the scores as a batch with this label, or replace that batch")
+    stamp: bool = key("add the model's name and version, and the time of scoring", False)
     max_drift: float | None = key("fail if a feature's mean moved by more standard deviations")
     max_flagged: float | None = key("fail if a larger share of rows is invalid or unsupported")
 

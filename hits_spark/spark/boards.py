@@ -1,0 +1,87 @@
+"""Claims on storage that only Spark can reach. `files/claims.py` says how they work."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+
+from hits_spark.errors import HITSError
+from hits_spark.files.claims import Board
+from hits_spark.spark.csv_text import without_globs
+
+
+def has_jvm(spark: SparkSession) -> bool:
+    return "_jsparkSession" in vars(spark)
+
+
+def board_for(spark: SparkSession, uri: str) -> Board:
+    if has_jvm(spark):
+        return HadoopFolder(spark, uri)
+    parent, _, name = uri.rstrip("/").rpartition("/")
+    return ConnectBoard(spark, f"{parent}/.{name}.claims")
+
+
+class HadoopFolder:
+    """A folder on a Hadoop file system, with its claims as hidden files beside it."""
+
+    def __init__(self, spark: SparkSession, uri: str) -> None:
+        self._path_of = spark._jvm.org.apache.hadoop.fs.Path  # type: ignore[union-attr]
+        self.path = self._path_of(uri)
+        if self.path.getParent() is None:
+            raise HITSError(f"{uri} is the root of a file system. Name a folder inside it.")
+        self.system = self.path.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
+
+    def inside(self, name: str) -> Any:
+        return self._path_of(self.path, name)
+
+    def beside(self, ending: str) -> Any:
+        return self._path_of(self.path.getParent(), f".{self.path.getName()}.{ending}")
+
+    def move(self, old: Any, new: Any) -> None:
+        self.system.mkdirs(new.getParent())
+        if not self.system.rename(old, new):
+            raise HITSError(f"Cannot rename {old} to {new}. Check the permissions, and run again.")
+
+    def post(self, job: str) -> None:
+        self.system.create(self.beside(f"claim-{job}"), True).close()
+
+    def withdraw(self, job: str) -> None:
+        self.system.delete(self.beside(f"claim-{job}"), False)
+
+    def posted(self) -> dict[str, float]:
+        pattern = self._path_of(without_globs(self.beside("claim-").toString()) + "*")
+        return {
+            claim.getPath().getName().rpartition(".claim-")[2]: claim.getModificationTime() / 1000
+            for claim in self.system.globStatus(pattern) or ()
+        }
+
+
+@dataclass(frozen=True)
+class ConnectBoard:
+    """Spark Connect can only read and write tables, so a claim is a table of one row."""
+
+    spark: SparkSession
+    folder: str
+
+    def post(self, job: str) -> None:
+        self.spark.range(1, numPartitions=1).write.json(f"{self.folder}/{job}", mode="append")
+
+    def withdraw(self, job: str) -> None:
+        is_last = set(self.posted()) <= {job}
+        clear(self.spark, self.folder if is_last else f"{self.folder}/{job}")
+
+    def posted(self) -> dict[str, float]:
+        files = self.spark.read.format("binaryFile").option("ignoreMissingFiles", True)
+        try:
+            claims = files.load(f"{without_globs(self.folder)}/*")
+            rows = claims.selectExpr("path", "CAST(modificationTime AS DOUBLE)").collect()
+        except AnalysisException:  # there is none
+            return {}
+        return {path.split("/")[-2]: when for path, when in sorted(rows, key=lambda row: row[1])}
+
+
+def clear(spark: SparkSession, folder: str) -> None:
+    """Empty a folder through Spark alone: a partitioned table with no rows has no files."""
+    nothing = spark.range(0, numPartitions=1).selectExpr("id", "id AS part").write
+    nothing.option("partitionOverwriteMode", "static").partitionBy("part").json(folder, "overwrite")
