@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from hits_spark.descriptions.docstrings import documented
-from hits_spark.engines import Frame, as_table, is_spark
+from hits_spark.engines import Frame, as_table, is_spark, native
 from hits_spark.errors import HITSError
 from hits_spark.tables.codes import join_codes
 from hits_spark.tables.local import SparseRow
@@ -61,6 +61,7 @@ def with_codes(
     be scored. The ids 7, 007 and 7.0 match. It logs how many rows and patients matched, and refuses
     if none did. Spark computes the result at once, and keeps it on the executors' disks.
     """
+    patients, long = native(patients), native(long)
     _require_free(patients, name)
     if is_spark(patients) != is_spark(long):
         raise HITSError("The patients and their codes must both be pandas frames, or both Spark.")

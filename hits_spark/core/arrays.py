@@ -1,20 +1,28 @@
 """Array types, and the few operations that dense and sparse designs spell differently."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from hits_spark.core.jit import kernel
-
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional Array, or a scipy CSR matrix
+
+_CELLS_AT_ONCE = 1_000_000
 
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def dense_chunks(matrix: Matrix, rows: Array) -> Iterator[tuple[Array, Array]]:
+    """Some of `rows` at a time, and those rows of `matrix` as an array of bounded size."""
+    size = max(256, _CELLS_AT_ONCE // max(matrix.shape[1], 1))
+    for start in range(0, len(rows), size):
+        chunk = rows[start : start + size]
+        yield chunk, dense(matrix if len(chunk) == matrix.shape[0] else matrix[chunk])
 
 
 def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
@@ -66,30 +74,7 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
-def cross_product(matrix: Matrix) -> Array:
-    """`matrix.T @ matrix`, dense. scipy would first build it sparse, at several times the cost."""
-    if not sparse.issparse(matrix):
-        return matrix.T @ matrix
-    product = np.zeros((matrix.shape[1],) * 2)
-    _add_rows(_entries(matrix.tocsc()), _entries(matrix.tocsr()), product)
-    return product
-
-
-def _entries(matrix: Any) -> tuple[Array, Array, Array]:
-    # Unsigned, so that numba does not check for a negative index.
-    return (
-        matrix.indptr.astype(np.uint64),
-        matrix.indices.astype(np.uint32),
-        matrix.data.astype(float),
-    )
-
-
-@kernel
-def _add_rows(by_column: tuple[Array, ...], by_row: tuple[Array, ...], product: Array) -> None:
-    """Row j of the product is the sum of the rows that have column j, each times that entry."""
-    (column_starts, rows, amounts), (row_starts, columns, values) = by_column, by_row
-    for j in range(len(product)):
-        for carrier in range(column_starts[j], column_starts[j + 1]):
-            row, amount = rows[carrier], amounts[carrier]
-            for entry in range(row_starts[row], row_starts[row + 1]):
-                product[j, columns[entry]] += amount * values[entry]
+def add_outer(matrix: Array, left: Array, right: Array) -> None:
+    """In place, a strip at a time: a temporary of the matrix's size costs more than the sum."""
+    for start in range(0, len(left), 16):
+        matrix[start : start + 16] += left[start : start + 16, None] * right

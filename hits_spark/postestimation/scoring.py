@@ -1,19 +1,20 @@
 """The debiased scores of encoded patients. Runs on an executor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hits_spark.core.arrays import Array
+from hits_spark.core.arrays import Array, Matrix, dense_chunks
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Effect, Normal, detectable_excess, power
 from hits_spark.core.inference.ranking import rank_arms
 from hits_spark.core.inference.sparsity import SparsityAssisted
 from hits_spark.core.regression.arm import ArmEstimate
 from hits_spark.core.status import Status, status_names
-from hits_spark.postestimation.row_scorer import Columns
+from hits_spark.postestimation.row_scorer import Columns, stitched
 from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.postestimation.unsupported import within_horizon, within_support
 
 INCONCLUSIVE = "inconclusive"
 _INTERVAL = ("", "_se", "_lower", "_upper")
@@ -48,10 +49,21 @@ class EffectScores:
             suffixes += ["_sparse", "_sparse_lower", "_sparse_upper", "_sparse_p_value"]
         return suffixes
 
-    def __call__(self, loadings: Array, status: Array) -> Columns:
+    def __call__(self, loadings: Matrix, status: Array) -> Columns:
+        needed = range(len(self.fitted.arms)) if self.rank else self.pair
+        parts = [
+            (rows, self._columns(estimates, status[rows]))
+            for rows, estimates in _estimates(self.fitted, needed, loadings)
+        ]
+        if self.assisted is not None:
+            parts += [
+                (rows, self._sparse(*self.assisted.effect(self.fitted, chunk)))
+                for rows, chunk in dense_chunks(loadings, np.arange(len(status)))
+            ]
+        return stitched(len(status), parts)
+
+    def _columns(self, estimates: dict[int, ArmEstimate], status: Array) -> Columns:
         fitted, alpha = self.fitted, self.options.alpha
-        needed = range(len(fitted.arms)) if self.rank else self.pair
-        estimates = {index: fitted.estimate(index, loadings) for index in needed}
         treated, control = (estimates[index] for index in self.pair)
         effect = fitted.effect(self.pair, treated, control)
         pair_status = np.maximum.reduce([status, treated.status, control.status])
@@ -71,8 +83,6 @@ class EffectScores:
             columns |= self._details(effect, treated, control)
         if self.options.power_at is not None:
             columns["_power"] = power(effect.se, self.options.power_at - self.options.margin, alpha)
-        if self.assisted is not None:
-            columns |= self._sparse(*self.assisted.effect(fitted, loadings))
         return columns
 
     def _test(self, effect: Effect, status: Array) -> Columns:
@@ -131,17 +141,31 @@ class OutcomeScores:
     alpha: float
     suffixes = (*_INTERVAL, "_status")
 
-    def __call__(self, loadings: Array, status: Array) -> Columns:
-        estimate = self.fitted.estimate(self.arm, loadings)
+    def __call__(self, loadings: Matrix, status: Array) -> Columns:
+        parts = _estimates(self.fitted, [self.arm], loadings)
+        columns = ((rows, self._columns(each[self.arm], status[rows])) for rows, each in parts)
+        return stitched(len(status), columns)
+
+    def _columns(self, estimate: ArmEstimate, status: Array) -> Columns:
         status = np.maximum(status, estimate.status)
         return _outcome(self.fitted, estimate, self.alpha) | {"_status": status_names(status)}
 
 
+def _estimates(
+    fitted: Fit, arms: Sequence[int], loadings: Matrix
+) -> Iterator[tuple[Array, dict[int, ArmEstimate]]]:
+    """`Fit.estimates`, with the status of a patient who is unlike all of an arm's."""
+    for rows, estimates in fitted.estimates(arms, loadings):
+        design = loadings if len(rows) == loadings.shape[0] else loadings[rows]
+        yield rows, {arm: within_support(fitted, arm, design, estimates[arm]) for arm in arms}
+
+
 def _outcome(fitted: Fit, estimate: ArmEstimate, alpha: float) -> Columns:
     family, eta = fitted.family, Normal(estimate.value, estimate.variance)
-    lower, upper = map(family.mean, eta.interval(alpha))
+    figures = family.mean(np.array([eta.value, *eta.interval(alpha)]))
+    expected, lower, upper = within_horizon(fitted, figures)
     return {
-        "": family.mean(eta.value),
+        "": expected,
         "_se": family.slope(eta.value) * eta.se,
         "_lower": lower,
         "_upper": upper,

@@ -135,11 +135,15 @@ def _label(table: SparkTable, name: str) -> str:
     """Text that is the same for 7, 7.0 and ' 7', and keeps every digit of a 64-bit id."""
     column = f"c{table.schema.position(name)}"
     text = f"trim(cast({column} as string))"
-    if not isinstance(table.type_of(name), T.FractionalType):
+    kind = table.type_of(name)
+    if isinstance(kind, T.DecimalType):
+        return f"if({column} = 0, '0', regexp_replace({text}, '([.][0-9]*[1-9])0+$|[.]0+$', '$1'))"
+    if not isinstance(kind, T.FractionalType):
         return text
-    whole = f"try_cast({column} as decimal(38, 0))"
-    plain = f"cast(try_cast({text} as decimal(38, 18)) as string)"
+    whole, plain = (f"try_cast({text} as decimal(38, {scale}))" for scale in (0, 20))
     return (
-        f"case when isnan({column}) then null when {whole} = {column} then cast({whole} as string) "
-        f"when abs({column}) >= 1e-4 then trim(trailing '0' from {plain}) else {text} end"
+        f"case when isnan({column}) then null "
+        f"when rint({column}) = {column} then coalesce(cast({whole} as string), {text}) "
+        f"when abs({column}) >= 1e-4 then trim(trailing '0' from cast({plain} as string)) "
+        f"else {text} end"
     )

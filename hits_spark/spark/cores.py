@@ -12,7 +12,7 @@ from hits_spark.core.arrays import Array
 from hits_spark.spark.ship import is_connect
 
 _SCAN_NODES = {"Project", "Filter", "LogicalRelation"}
-_COLUMNAR = {"Parquet", "ORC"}
+_COLUMNAR = {"parquet", "orc"}
 _FILES_A_CORE = 4  # with more, Spark's own tasks are even enough
 _LEAST_BYTES, _LEAST_ROWS = 2**17, 2000  # of a table, and of a slice, that is worth a task
 _MOST_SLICES = 16
@@ -66,7 +66,7 @@ def _scans_few_files(frame: DataFrame, cores: int) -> bool:
             return False
         while plan.nodeName() in _SCAN_NODES and plan.children().nonEmpty():
             plan = plan.children().head()
-        if plan.nodeName() != "LogicalRelation" or plan.relation().toString() not in _COLUMNAR:
+        if plan.nodeName() != "LogicalRelation" or str(plan.relation()).lower() not in _COLUMNAR:
             return False
         size = plan.relation().sizeInBytes()
     except Py4JError:  # these are Spark's internals, which a platform may hide

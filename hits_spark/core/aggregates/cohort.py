@@ -8,6 +8,7 @@ import numpy as np
 
 from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.moments import Moments, pool
+from hits_spark.core.aggregates.sampling import WeightedSquares
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array, Matrix, side_by_side
 
@@ -48,6 +49,9 @@ class Rows:
         """Of the design, followed by the outcome."""
         return Moments.of(side_by_side([self.design, self.outcome[:, None]]), self.weight)
 
+    def squares(self, values: Array) -> WeightedSquares:
+        return WeightedSquares.of(values, self.weight, self.sampling_weight)
+
 
 Step: TypeAlias = Callable[[Rows], Totals]
 
@@ -71,6 +75,7 @@ def arm_moments(rows: Rows) -> Totals:
     """Moments by arm and fold. Runs on an executor."""
     totals: Totals = {}
     for arm, members in rows.by_arm():
+        totals["outcome squares", arm] = members.squares(members.outcome)
         folds = np.zeros(len(members.arm), int) if members.fold is None else members.fold
         for fold in np.unique(folds):
             totals["moments", (arm, int(fold))] = members.where(folds == fold).moments()
@@ -85,6 +90,7 @@ class CohortMoments:
     arms: Sequence[Moments]
     pooled: Moments
     columns: Columns
+    outcome_squares: dict[int, WeightedSquares]  # by arm; sites send none
 
     @classmethod
     def of(cls, totals: Totals) -> "CohortMoments":
@@ -94,4 +100,4 @@ class CohortMoments:
         folds = list(by_arm.values())
         arms = [pool(parts) for parts in folds]
         pooled = pool(arms)
-        return cls(folds, arms, pooled, Columns.of(pooled))
+        return cls(folds, arms, pooled, Columns.of(pooled), section(totals, "outcome squares"))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, cross_product, dense, scale_rows
+from hits_spark.core.arrays import Array, Matrix, add_outer, dense, scale_rows
+from hits_spark.core.forms import cross_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,8 @@ class Moments:
         """Chan's update. If both hold only a `strip` of the scatter's rows, so does the result."""
         weight = self.weight + other.weight
         gap = other.mean - self.mean
-        scatter = np.outer(gap[strip] * (self.weight * other.weight / weight), gap)
-        scatter += self.scatter
-        scatter += other.scatter
+        scatter = self.scatter + other.scatter
+        add_outer(scatter, gap[strip] * (self.weight * other.weight / weight), gap)
         return Moments(
             self.count + other.count,
             weight,
@@ -78,7 +78,7 @@ def _sparse_mean_and_scatter(rows: Matrix, weights: Array) -> tuple[Array, Array
     filled = np.flatnonzero(rows.getnnz(axis=0) > rows.shape[0] / 2)
     mean = rows.T @ weights / weights.sum()
     scatter = cross_product(scale_rows(rows, np.sqrt(weights)))
-    scatter -= np.outer(mean * weights.sum(), mean)
+    add_outer(scatter, -weights.sum() * mean, mean)
     if filled.size:
         mean[filled], centred = _centred(dense(rows[:, filled]), weights)
         weighted = scale_rows(centred, weights)

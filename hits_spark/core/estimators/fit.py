@@ -1,16 +1,20 @@
 """A fit: every arm, and how their estimates vary together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.arrays import Array, row_dots
+from hits_spark.core.arrays import Array, Matrix, dense_chunks, row_dots
 from hits_spark.core.constants import Constants
 from hits_spark.core.estimators.intervals import Effect, Normal
 from hits_spark.core.estimators.population import Population
+from hits_spark.core.estimators.sparse_fit import SparseFit
 from hits_spark.core.family import FAMILIES, Family
+from hits_spark.core.nuisance.support import Support
 from hits_spark.core.regression.arm import Arm, ArmEstimate
 from hits_spark.core.settings import Settings
 from hits_spark.core.status import Status
@@ -34,6 +38,7 @@ class Fit:
     selected_covariance: CovarianceRows  # for the columns that any arm selected
     clusters: Sequence[int]  # in each arm; empty if there are none
     constants: Constants
+    support: Support | None = None  # none if the fit saw only moments
 
     @property
     def family(self) -> Family:
@@ -59,16 +64,36 @@ class Fit:
             tau=self.settings.tau,
             second_constraint=second_constraint,
         )
-        variance = debiased.variance
-        if self.meat:
-            textbook = self.settings.penalty == 0 and self.settings.lam == 0
-            robust = row_dots(debiased.influence @ self.meat[index, index], debiased.influence)
-            variance = np.maximum(
-                robust, 0 if textbook else self.constants.variance_floor * variance
-            )
         split = self.columns.splits_twins(loadings, intercept)
         status = np.maximum(debiased.status, split * Status.UNSUPPORTED)
-        return replace(debiased, variance=variance, status=status)
+        return replace(self._robust(index, debiased), status=status)
+
+    def estimates(
+        self, indexes: Sequence[int], patients: Matrix
+    ) -> Iterator[tuple[Array, dict[int, ArmEstimate]]]:
+        """`estimate` in several arms for dense or sparse patients, some of their rows at a time."""
+        rows = np.arange(patients.shape[0])
+        quick: dict[int, tuple[ArmEstimate, Array]] = {}
+        if sparse.issparse(patients) and self._sparse.is_worthwhile(len(rows)):
+            tried = {index: self._sparse.estimate(index, patients) for index in indexes}
+            quick = {index: result for index, result in tried.items() if result is not None}
+
+        def part(index: int, chosen: Array) -> ArmEstimate:
+            return self._robust(index, quick[index][0].take(chosen))
+
+        if len(quick) == len(indexes):
+            easy = np.logical_and.reduce([solved for _, solved in quick.values()])
+            if easy.any():
+                yield rows[easy], {index: part(index, rows[easy]) for index in indexes}
+            rows = rows[~easy]
+        # A covariance needs both arms' estimates in one form.
+        independent = all(first == second for first, second in self.meat)
+        for chunk, loadings in dense_chunks(patients, rows):
+            ready = [i for i, (_, solved) in quick.items() if independent and solved[chunk].all()]
+            yield (
+                chunk,
+                {i: part(i, chunk) if i in ready else self.estimate(i, loadings) for i in indexes},
+            )
 
     def covariance(self, pair: tuple[int, int], first: ArmEstimate, second: ArmEstimate) -> Array:
         """Between two arms' estimates: zero, unless clusters span the arms."""
@@ -76,6 +101,8 @@ class Fit:
             return self.covariance((pair[1], pair[0]), second, first)
         if pair not in self.meat:
             return np.zeros_like(first.value)
+        if sparse.issparse(first.influence):
+            return self._sparse.robust_covariance(pair, first.influence, second.influence)
         return row_dots(first.influence @ self.meat[pair], second.influence)
 
     def effect(self, pair: tuple[int, int], treated: ArmEstimate, control: ArmEstimate) -> Effect:
@@ -92,3 +119,17 @@ class Fit:
         """The effect of arm `pair[0]` against arm `pair[1]`, and the estimate in each."""
         treated, control = (self.estimate(index, loadings, intercept) for index in pair)
         return self.effect(pair, treated, control), treated, control
+
+    def _robust(self, index: int, estimate: ArmEstimate) -> ArmEstimate:
+        """With the robust variance in place of the model-based one, if the fit has it."""
+        if not self.meat:
+            return estimate
+        textbook = self.settings.penalty == 0 and self.settings.lam == 0
+        floor = 0 if textbook else self.constants.variance_floor * estimate.variance
+        robust = self.covariance((index, index), estimate, estimate)
+        return replace(estimate, variance=np.maximum(robust, floor))
+
+    @cached_property
+    def _sparse(self) -> SparseFit:
+        relaxation = self.constants.relaxation
+        return SparseFit(self.arms, self.meat, self.columns, self.settings, relaxation)

@@ -1,6 +1,7 @@
 """The fit from end to end, as a few passes over a cohort. Runs on the driver."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
 
+_SAMPLED_BY_OUTCOME = 0.5  # a share of the variance above this may be chance, and matters little
+
 
 def fit_rows(rows: Rows, settings: Settings) -> Fit:
     """Fit a cohort that is already one batch of arrays."""
@@ -33,9 +36,10 @@ def fit_arms(
 ) -> Fit:
     """A linear fit with the model-based variance needs nothing of `cohort` but its `moments`."""
     sizes, clusters = _effective_sizes(cohort, moments, clustered)
+    gains = [_gain(moments, arm, settings) for arm in range(len(sizes))]
     problems = [
-        ArmProblem(sums, moments.columns, size)
-        for sums, size in zip(moments.arms, sizes, strict=True)
+        ArmProblem(sums, moments.columns, size * gain)
+        for sums, size, gain in zip(moments.arms, sizes, gains, strict=True)
     ]
     if settings.family == "binomial":
         arms = fit_logistic(cohort, problems, settings)
@@ -45,6 +49,7 @@ def fit_arms(
         arms = with_kept_rows(cohort, arms)
 
     meat: dict[tuple[int, int], Array] = {}
+    constants = Constants.current()
     if settings.variance == "model" and settings.family == "gaussian":
         groups = {"all": moments.pooled, **{str(i): sums for i, sums in enumerate(moments.arms)}}
         predictors = [arm.predictor for arm in arms]
@@ -52,7 +57,12 @@ def fit_arms(
             name: Population.from_moments(sums, predictors) for name, sums in groups.items()
         }
     else:
-        meat, populations = _last_pass(cohort, arms, settings, clustered)
+        meat, totals = _last_pass(cohort, arms, settings, clustered)
+        populations = section(totals, "population")
+        # The floor is a share of the model-based variance, which sampling weights can overstate.
+        shares = (totals["residuals", arm].share * gain for arm, gain in enumerate(gains))
+        floor = constants.variance_floor * min(1.0, *shares)
+        constants = replace(constants, variance_floor=floor)
 
     selected = np.unique(np.concatenate([arm.live[arm.selected] for arm in arms]))
     covariance = moments.pooled.scatter[selected, :-1] / moments.pooled.weight
@@ -64,8 +74,16 @@ def fit_arms(
         populations,
         CovarianceRows(selected, covariance),
         clusters,
-        Constants.current(),
+        constants,
     )
+
+
+def _gain(moments: CohortMoments, arm: int, settings: Settings) -> float:
+    """How many times Kish's size an arm is worth, if its events were kept and the rest sampled."""
+    if settings.family != "binomial":
+        return 1.0
+    share = moments.outcome_squares[arm].share
+    return 1 / share if share < _SAMPLED_BY_OUTCOME else 1.0
 
 
 def _effective_sizes(
@@ -86,15 +104,19 @@ def _effective_sizes(
 
 def _last_pass(
     cohort: Cohort, arms: Sequence[Arm], settings: Settings, clustered: bool
-) -> tuple[dict[tuple[int, int], Array], dict[str, Population]]:
+) -> tuple[dict[tuple[int, int], Array], Totals]:
     sandwich = Sandwich(arms, settings) if settings.variance == "robust" else None
     predictors = [arm.predictor for arm in arms]
 
     def step(rows: Rows) -> Totals:
-        return _populations(rows, predictors, settings) | (sandwich(rows) if sandwich else {})
+        totals = _populations(rows, predictors, settings) | (sandwich(rows) if sandwich else {})
+        for arm, members in rows.by_arm():
+            fitted = FAMILIES[settings.family].mean(predictors[arm](members.design))
+            totals["residuals", arm] = members.squares(members.outcome - fitted)
+        return totals
 
     totals = cohort.total(step, "Summing residuals", whole_clusters=clustered)
-    return sandwich.finish(totals, arms) if sandwich else {}, section(totals, "population")
+    return sandwich.finish(totals, arms) if sandwich else {}, totals
 
 
 def _populations(rows: Rows, predictors: Sequence[LinearPredictor], settings: Settings) -> Totals:

@@ -10,7 +10,6 @@ from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import (
     Array,
     Matrix,
-    cross_product,
     dense,
     row_dots,
     scale_rows,
@@ -20,6 +19,7 @@ from hits_spark.core.arrays import (
     sum_by,
 )
 from hits_spark.core.family import FAMILIES
+from hits_spark.core.forms import cross_product
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.lasso import SINGULAR, Regression
 from hits_spark.core.regression.predictor import LinearPredictor

@@ -7,7 +7,7 @@ from hits_spark.core.arrays import Array
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import INFEASIBLE, SOLVED, Attempt
 
-_IN_RANGE = 1e-7  # how far rounding may put a unit loading from the range of G
+IN_RANGE = 1e-7  # how far rounding may put a unit loading from the range of G
 
 
 def solve(gram: Gram, loadings: Array) -> Attempt:
@@ -20,7 +20,7 @@ def solve(gram: Gram, loadings: Array) -> Attempt:
         attempt.variance[:] = np.einsum("ij,ij->i", solution, kept)
         attempt.directions[:, basis.kept] = solution / scale
     missed = np.abs(unreachable(gram, loadings))
-    attempt.outcome[:] = np.where((missed > _IN_RANGE).any(axis=1), INFEASIBLE, SOLVED)
+    attempt.outcome[:] = np.where((missed > IN_RANGE).any(axis=1), INFEASIBLE, SOLVED)
     # Each dropped column gives a null vector d of G, and a feasible lam is at least x'd / |d|_1.
     lengths = 1 + gram.scale[basis.dropped] * (1 / gram.scale[basis.kept] @ abs(basis.combination))
     attempt.needed[:] = (missed / lengths).max(axis=1, initial=0.0)
@@ -29,8 +29,24 @@ def solve(gram: Gram, loadings: Array) -> Attempt:
 
 def unreachable(gram: Gram, loadings: Array) -> Array:
     """(m, p - rank): x - Gu on the dropped columns, for the u that fits the kept ones."""
+    return loadings @ null_vectors(gram)
+
+
+def inverse(gram: Gram) -> Array:
+    """(p, p): takes a loading in the range of G to the direction that `solve` gives it."""
+    kept, matrix = gram.basis.kept, np.zeros_like(gram.matrix)
+    upper = np.triu(lapack.dpotri(gram.basis.factor)[0])
+    upper /= gram.scale[kept]
+    upper /= gram.scale[kept, None]
+    upper[np.diag_indices_from(upper)] /= 2
+    matrix[np.ix_(kept, kept)] = upper
+    return matrix + matrix.T
+
+
+def null_vectors(gram: Gram) -> Array:
+    """(p, p - rank): a vector d with Gd = 0 for each dropped column, at which it is 1."""
     basis, scale = gram.basis, gram.scale
-    if not len(basis.dropped):
-        return loadings[:, :0]
-    implied = loadings.take(basis.kept, axis=1) / scale[basis.kept] @ basis.combination
-    return loadings[:, basis.dropped] - implied * scale[basis.dropped]
+    vectors = np.zeros((len(scale), len(basis.dropped)))
+    vectors[basis.dropped] = np.eye(len(basis.dropped))
+    vectors[basis.kept] = -basis.combination * scale[basis.dropped] / scale[basis.kept, None]
+    return vectors

@@ -38,10 +38,11 @@ class Projector:
     """
 
     def __init__(self, gram: Array) -> None:
-        self._scheduler = Scheduler(Gram(gram))
+        self.gram = Gram(gram)
+        self._scheduler = Scheduler(self.gram)
 
     def __reduce__(self) -> tuple[type, tuple[Array]]:
-        return type(self), (self._scheduler.gram.matrix,)
+        return type(self), (self.gram.matrix,)
 
     def solve(
         self,
@@ -53,7 +54,7 @@ class Projector:
         relaxation: ladder.Relaxation = ladder.USUAL,
     ) -> Projection:
         """The directions of (m, p) loadings. See `project`."""
-        loadings = inputs.matrix("loadings", loadings, len(self._scheduler.gram.matrix))
+        loadings = inputs.matrix("loadings", loadings, len(self.gram.matrix))
         lam, tol = inputs.number("lam", lam, zero_allowed=True), inputs.number("tol", tol)
         solve = partial(solve_rung, self._scheduler, relaxation, tol, second_constraint)
         return ladder.climb(solve, loadings, lam, relaxation)

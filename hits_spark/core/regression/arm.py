@@ -1,6 +1,6 @@
 """One arm's fit, and the debiased estimate of any linear function of its coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,12 @@ class ArmEstimate:
     influence: Array  # (m, 1 + k): the error is this times the mean of noise * (1, columns)
     lam: Array
     status: Array
+
+    def take(self, rows: Array) -> "ArmEstimate":
+        """Those of `rows`, which are in order."""
+        if len(rows) == len(self.value):
+            return self
+        return ArmEstimate(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,83 +1,69 @@
-"""The penalised logistic fit, by Newton steps that each take one pass of weighted moments."""
+"""The penalised logistic fit, by Newton steps that each take one pass of weighted moments.
+
+A pass sums only the columns that are in the fit or near to entering it. The last sums them all.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hits_spark.core.aggregates.cohort import Cohort, Rows
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Cohort
+from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array
 from hits_spark.core.family import FAMILIES
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.linear import ArmProblem, supports
+from hits_spark.core.regression.newton_pass import SHARES, NewtonPass, Trial
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.settings import Settings, universal_level
 from hits_spark.errors import HITSError
 
-_BINOMIAL = FAMILIES["binomial"]
 _MOST_PASSES = 25
-# Along a rare code a full step can overshoot, so each pass also tries these shares of it.
-_SHARES = 0.5 ** np.arange(8)
+_NARROW_FROM = 100  # columns; with fewer, summing them all costs no more
+# A column's pull is its gradient over the penalty, so it enters at 1. The next pass sums it from
+# the first of these, and the search does not end without it from the second.
+_WATCHED, _NEEDED = 0.5, 0.8
+_LIKELY_LAST = 3.0  # standard errors: after so short a step, the next is seldom needed
 
 
 def fit_logistic(cohort: Cohort, problems: Sequence[ArmProblem], settings: Settings) -> list[Arm]:
     """Fit every arm, in shared passes. `problems` hold the moments of the 0/1 outcome."""
     searches = [_Search.start(problem, settings) for problem in problems]
     unpenalised = settings.penalty == 0
+    refits = settings.method == "refit" and not unpenalised
     # Steps are measured in standard errors, and the last one is taken without a pass.
-    _descend(cohort, searches, _Search.lasso, close_enough=1e-7 if unpenalised else 0.5)
+    close_enough = 1e-7 if unpenalised else 0.5
+    _descend(cohort, searches, _Search.lasso, close_enough=close_enough, final=not refits)
     lassos = [search.lasso() for search in searches]
     chosen = supports(
         [s.problem for s in searches], lassos, [s.penalty for s in searches], settings
     )
-    if settings.method == "refit" and not unpenalised:
-        for search, support in zip(searches, chosen, strict=True):
-            search.hold(support)
-        _descend(cohort, searches, _Search.refit, close_enough=0.2, at_least=1)
-    return [
-        search.problem.arm(settings, search.penalty, lasso, support, search.noise)
-        for search, lasso, support in zip(searches, lassos, chosen, strict=True)
-    ]
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    start: LinearPredictor
-    goal: LinearPredictor
-    rate: float
-    prior: float
-
-    def __call__(self, rows: Rows) -> tuple[Array, Rows]:
-        """The loss at each share of the step, and the working least-squares problem at its end."""
-        outcome = rows.outcome + self.prior * (self.rate - rows.outcome)
-        start, eta = self.start(rows.design), self.goal(rows.design)
-        along = start + np.outer(_SHARES, eta - start)
-        losses = (np.logaddexp(0, along) - outcome * along) @ rows.weight
-        slope = _BINOMIAL.slope(eta)
-        working = eta + (outcome - _BINOMIAL.mean(eta)) / slope
-        return losses, replace(rows, outcome=working, weight=rows.weight * slope)
+    for search, lasso, support in zip(searches, lassos, chosen, strict=True):
+        search.hold(lasso, support)
+    if refits:
+        _descend(cohort, searches, _Search.refit, close_enough=0.2, final=True, at_least=1)
+    return [search.arm(settings) for search in searches]
 
 
 @dataclass(eq=False)
 class _Search:
-    """One arm's progress. `problem` is the quadratic model of the likelihood about `line`."""
+    """One arm's progress. `problem` is the quadratic model of the likelihood about `predictor`."""
 
     predictor: LinearPredictor
     problem: ArmProblem
-    rate: float
-    weight: float
+    plain: Moments  # before weighting
     penalty: float
-    spread: Array  # of each column before weighting: the unit of its penalty
-    support: Array | None = None
-    prior: float = 0.0
+    pull: Array
+    summed: Array  # whether each column is in `problem`
+    held: tuple[Array, Array] | None = None  # the Lasso and the refit's columns, over the design
     retry: LinearPredictor | None = None
 
     @classmethod
     def start(cls, plain: ArmProblem, settings: Settings) -> "_Search":
         """With no slopes every patient has the same weight, so the first step needs no pass."""
         moments, rate = plain.moments, float(plain.moments.mean[-1])
-        level, slope = float(_BINOMIAL.link(np.array(rate))), rate * (1 - rate)
+        level, slope = float(FAMILIES["binomial"].link(np.array(rate))), rate * (1 - rate)
         units = np.append(np.ones(len(moments.mean) - 1), 1 / slope)
         working = replace(
             moments,
@@ -88,44 +74,75 @@ class _Search:
         problem = replace(plain, moments=working)
         scaled = np.sqrt(slope) * universal_level(plain.size, len(plain.live))
         penalty = float(scaled if isinstance(settings.penalty, str) else settings.penalty)
-        flat = problem.predictor(np.zeros(len(plain.live)))
-        return cls(flat, problem, rate, moments.weight, penalty, np.sqrt(moments.variance[:-1]))
+        flat, everything = problem.predictor(np.zeros(len(plain.live))), np.ones(len(units) - 1)
+        search = cls(flat, problem, moments, penalty, everything, everything > 0)
+        slopes = problem.predictor(search.lasso()).slopes
+        search.feel(working.scatter[:-1] @ np.append(-slopes, 1))
+        return search
 
     @property
     def noise(self) -> float:
-        return self.weight / self.problem.moments.weight
+        return self.plain.weight / self.problem.moments.weight
+
+    @property
+    def spread(self) -> Array:
+        """Of each column before weighting: the unit of its penalty."""
+        return np.sqrt(self.plain.variance[:-1])
+
+    def feel(self, gradient: Array) -> None:
+        """Set each column's pull. Once the refit's columns are held, no other can enter."""
+        limit = self.penalty * self.spread * self.plain.weight
+        self.pull = np.divide(abs(gradient), limit, out=np.ones_like(limit), where=limit > 0)
+        self.pull *= (self.spread > 0) & self.problem.columns.distinct
+        if self.held is not None:
+            self.pull = self.held[1] * 1.0
 
     def lasso(self) -> Array:
         live = self.problem.live
         units = self.spread[live] / self.problem.columns.scale[live]
         return replace(self.problem.regression, units=units).lasso(self.penalty * self.noise)
 
-    def hold(self, support: Array) -> None:
-        """Turn to the refit, with one average patient a coefficient to keep it finite (Clogg)."""
-        self.support = support
-        self.prior = (len(support) + 1) / (self.problem.size + len(support) + 1)
+    def hold(self, lasso: Array, support: Array) -> None:
+        live, width = self.problem.live, len(self.pull)
+        self.held = np.zeros(width), np.isin(np.arange(width), live[support])
+        self.held[0][live], self.pull = lasso, self.held[1] * 1.0
 
     def refit(self) -> Array:
-        assert self.support is not None
-        return self.problem.regression.least_squares(self.support)
+        assert self.held is not None
+        support = np.flatnonzero(self.held[1][self.problem.live])
+        return self.problem.regression.least_squares(support)
+
+    def arm(self, settings: Settings) -> Arm:
+        assert self.held is not None
+        lasso, chosen = (values[self.problem.live] for values in self.held)
+        return self.problem.arm(settings, self.penalty, lasso, np.flatnonzero(chosen), self.noise)
+
+    def trial(self, goal: LinearPredictor) -> Trial:
+        """The refit adds one average patient a coefficient, to keep it finite (Clogg)."""
+        added = 0 if self.held is None else self.held[1].sum() + 1
+        prior = added / (self.problem.size + added)
+        return Trial(self.predictor, goal, float(self.plain.mean[-1]), prior)
 
     def distance(self, goal: LinearPredictor) -> float:
         moments, slopes = self.problem.moments, goal.slopes - self.predictor.slopes
-        level = goal.level - self.predictor(goal.centre[None])[0]
-        squared = moments.weight * level**2 + slopes @ moments.scatter[:-1, :-1] @ slopes
-        return float(np.sqrt(max(squared, 0) * self.problem.size / self.weight))
+        level, moved = goal.level - self.predictor(goal.centre[None])[0], np.flatnonzero(slopes)
+        across = slopes[moved] @ moments.scatter[np.ix_(moved, moved)] @ slopes[moved]
+        squared = moments.weight * level**2 + across
+        return float(np.sqrt(max(squared, 0) * self.problem.size / self.plain.weight))
 
-    def learn(self, goal: LinearPredictor, losses: Array, problem: ArmProblem) -> None:
+    def learn(self, goal: LinearPredictor, losses: Array, gradient: Array, sums: Moments) -> bool:
         """Move to `goal`, unless part of the way there is clearly better."""
-        points = [self.predictor.toward(goal, share) for share in _SHARES]
-        objective = losses / self.weight
-        if self.support is None:
+        points = [self.predictor.toward(goal, share) for share in SHARES]
+        objective = losses / self.plain.weight
+        if self.held is None:
             objective += [self.penalty * np.abs(point.slopes) @ self.spread for point in points]
         best = int(np.argmin(objective))
         if self.retry is None and objective[0] - objective[best] > 0.1 / self.problem.size:
             self.retry = points[best]
-        else:
-            self.predictor, self.problem, self.retry = goal, problem, None
+            return False
+        self.predictor, self.problem, self.retry = goal, replace(self.problem, moments=sums), None
+        self.feel(gradient[:-1] - gradient[-1] * self.plain.mean[:-1])
+        return True
 
 
 def _descend(
@@ -134,31 +151,28 @@ def _descend(
     solve: Callable[[_Search], Array],
     *,
     close_enough: float,
+    final: bool,
     at_least: int = 0,
 ) -> None:
+    """If this is the `final` descent, each search ends with a problem over all the columns."""
     for passes in range(_MOST_PASSES):
         goals = [search.retry or search.problem.predictor(solve(search)) for search in searches]
         pairs = list(zip(searches, goals, strict=True))
-        if passes >= at_least and all(s.distance(goal) < close_enough for s, goal in pairs):
+        distance = max(search.distance(goal) for search, goal in pairs)
+        complete = all(s.summed[final | (s.pull > _NEEDED)].all() for s in searches)
+        if passes >= at_least and distance < close_enough and complete:
             return
-        trials = [_Trial(s.predictor, goal, s.rate, s.prior) for s, goal in pairs]
-        totals = cohort.total(_NewtonPass(trials), "Taking a Newton step")
+        wanted = np.any([(s.pull > _WATCHED) | (goal.slopes != 0) for s, goal in pairs], axis=0)
+        if len(wanted) < _NARROW_FROM or wanted.mean() > 0.5 or (final and distance < _LIKELY_LAST):
+            wanted[:] = True
+        trials = [search.trial(goal) for search, goal in pairs]
+        step = NewtonPass(trials, None if wanted.all() else np.flatnonzero(wanted))
+        totals = cohort.total(step, "Taking a Newton step")
         for arm, (search, goal) in enumerate(pairs):
-            problem = replace(search.problem, moments=totals["moments", arm])
-            search.learn(goal, totals["losses", arm], problem)
+            sums = step.moments(totals, arm)
+            if search.learn(goal, totals["losses", arm], totals["gradient", arm], sums):
+                search.summed = wanted
     raise HITSError(
         f"The logistic fit did not settle in {_MOST_PASSES} passes. Most likely some features "
         "separate the events from the rest. Use penalty='scaled', or exclude those features."
     )
-
-
-@dataclass(frozen=True, eq=False)
-class _NewtonPass:
-    trials: Sequence[_Trial]
-
-    def __call__(self, rows: Rows) -> Totals:
-        totals: Totals = {}
-        for arm, members in rows.by_arm():
-            totals["losses", arm], working = self.trials[arm](members)
-            totals["moments", arm] = working.moments()
-        return totals

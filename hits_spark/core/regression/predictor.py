@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix, dense
 
@@ -25,6 +26,9 @@ class LinearPredictor:
         return cls(level, centre, slopes)
 
     def __call__(self, design: Matrix) -> Array:
+        # Centring matters only where it saves digits, and would fill a sparse design in.
+        if sparse.issparse(design) and np.abs(self.centre) @ np.abs(self.slopes) < 1e3:
+            return self.level - self.centre @ self.slopes + design @ self.slopes
         used = np.flatnonzero(self.slopes)
         return self.level + (dense(design[:, used]) - self.centre[used]) @ self.slopes[used]
 

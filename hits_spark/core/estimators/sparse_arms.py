@@ -1,0 +1,127 @@
+"""An arm's estimates for sparse patients, at a cost that follows their non-zeros.
+
+A patient is the sparse row z = (1, design - origin), and their standardised loading is z times a
+fixed matrix. Each kind of arm gives a patient a sparse row of `features`, which times its fixed
+`basis` is their influence. So every variance is a quadratic form in a matrix that is made once.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hits_spark.core.arrays import Array, Matrix, dense, scale_rows, side_by_side
+from hits_spark.core.projection import direct, sparse_rows
+from hits_spark.core.projection.ladder import Relaxation
+from hits_spark.core.regression.arm import Arm
+
+# Below this pivot of the Gram matrix, a form in its inverse would lose too many digits.
+_LEAST_PIVOT = 1e-7
+_MOST_NULL = 200  # dimensions, each of which costs a number for every patient
+
+
+class SparseArm(ABC):
+    def __init__(self, arm: Arm, origin: Array) -> None:
+        self.arm, self.gram = arm, arm.projector.gram
+        self.centre = (arm.mean - origin)[arm.live] / arm.scale
+        entries = 1 / arm.scale, (arm.live, np.arange(len(arm.live)))
+        scaling = sparse.csr_matrix(entries, (len(origin), len(arm.live)))
+        self.loading = sparse.vstack([sparse.csr_matrix(-self.centre), scaling], format="csr")
+
+    @abstractmethod
+    def features(self, z: Matrix) -> tuple[Matrix, Array]:
+        """A row for each patient, and whether it is right for them: if not, they need a solver."""
+
+    @abstractmethod
+    def basis(self) -> Matrix:
+        """From features to v, the direction with the noise of the refit."""
+
+    @abstractmethod
+    def spread(self) -> Array:
+        """The matrix of v'Gv in the features."""
+
+    @property
+    @abstractmethod
+    def correction(self) -> Array:
+        """From features to what debiasing adds to the estimate."""
+
+    def influence(self) -> Matrix:
+        """From features, of which the first is 1, to `ArmEstimate.influence`."""
+        basis = self.basis()
+        return side_by_side([np.eye(basis.shape[0], 1), basis])
+
+
+class ExactArm(SparseArm):
+    """With lam = 0 the direction is inv(G) x, so the features are z itself."""
+
+    @property
+    def is_usable(self) -> bool:
+        dropped, pivots = self.gram.basis.dropped, self.gram.basis.factor.diagonal() ** 2
+        return len(dropped) <= _MOST_NULL and pivots.min() > _LEAST_PIVOT
+
+    def features(self, z: Matrix) -> tuple[Matrix, Array]:
+        missed = np.abs(z @ self._unreachable).max(axis=1, initial=0)
+        if not missed.any():
+            return z, np.ones(z.shape[0], bool)
+        scaled = z[:, 1:] @ self.loading[1:]
+        squares = np.ravel(scaled.power(2).sum(axis=1)) - 2 * (scaled @ self.centre)
+        length = np.sqrt(np.maximum(squares + self.centre @ self.centre, 0))
+        return z, missed <= direct.IN_RANGE / 2 * length
+
+    def basis(self) -> Array:
+        return self._directions
+
+    def spread(self) -> Array:
+        return self.loading @ self._directions.T
+
+    @cached_property
+    def correction(self) -> Array:
+        return self._directions @ self.arm.residual_cross
+
+    @cached_property
+    def _directions(self) -> Array:
+        return self.loading @ direct.inverse(self.gram)
+
+    @cached_property
+    def _unreachable(self) -> Array:
+        return self.loading @ direct.null_vectors(self.gram)
+
+
+class TolerantArm(SparseArm):
+    """With lam > 0 the direction is y times the same matrix as z, for a y that is often sparse.
+
+    The features are the part of z that the refit uses, and then y.
+    """
+
+    def __init__(self, arm: Arm, origin: Array, tol: float, relaxation: Relaxation) -> None:
+        super().__init__(arm, origin)
+        self._tol, self._relaxation = tol, relaxation
+        self._refitted = np.append(0, 1 + arm.live[arm.refitted])
+
+    def features(self, z: Matrix) -> tuple[Matrix, Array]:
+        arm, scaling = self.arm, self.loading[1:]
+        weights, multiple, solved = sparse_rows.solve(
+            self.gram, z[:, 1:] @ scaling, self.centre, arm.lam, self._tol, self._relaxation
+        )
+        entries = weights.data * arm.scale[weights.indices], 1 + arm.live[weights.indices]
+        y = scale_rows(z, multiple) + sparse.csr_matrix((*entries, weights.indptr), z.shape)
+        return side_by_side([z[:, self._refitted], y]), solved
+
+    def basis(self) -> Matrix:
+        """As in `Arm`, v = u + inv(G_AA) (x - Gu)_A on the refitted columns A."""
+        refitted, gram = self.arm.refitted, self.arm.gram
+        place = sparse.eye(len(gram), format="csr")[refitted]
+        inverse = np.linalg.inv(gram[np.ix_(refitted, refitted)])
+        of_x = dense(self.loading[self._refitted][:, refitted]) @ inverse
+        of_u = self.loading @ gram[:, refitted] @ inverse
+        parts = sparse.csr_matrix(of_x) @ place, self.loading - sparse.csr_matrix(of_u) @ place
+        return sparse.vstack(parts, format="csr")
+
+    def spread(self) -> Array:
+        basis = self.basis()
+        return basis @ (basis @ self.arm.gram).T
+
+    @cached_property
+    def correction(self) -> Array:
+        return np.append(np.zeros(len(self._refitted)), self.loading @ self.arm.residual_cross)
