@@ -1,6 +1,7 @@
 """The estimator, and the model that it fits. Each holds or makes the other."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,24 +17,31 @@ from hits_spark.api.summary import Summary
 from hits_spark.api.tags import Tags
 from hits_spark.cohorts.layouts import with_matrix
 from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.inference.averages import require_target
+from hits_spark.core.inference.pooling import CHAINS_DISAGREE, pool_arms
 from hits_spark.core.inference.sparsity import SparsityAssisted
 from hits_spark.descriptions import output_columns
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.display.overview import Overview
 from hits_spark.engines import Frame, as_table, like
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.roles import Roles
 from hits_spark.features.rules import column_names
 from hits_spark.postestimation.contrasts import Coefficients
 from hits_spark.postestimation.estimand import outcome_phrase
 from hits_spark.postestimation.explain import explain
+from hits_spark.postestimation.feature_columns import code_columns
 from hits_spark.postestimation.groups import Groups, Who, sum_groups, too_many_groups
 from hits_spark.postestimation.heterogeneity import FUNCTIONALS, design_columns, functional_table
+from hits_spark.postestimation.importance import Variation
+from hits_spark.postestimation.linear_projection import linear_projection
+from hits_spark.postestimation.pooled_scores import PooledScores
 from hits_spark.postestimation.row_scorer import RowScorer
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.postestimation.scoring import EffectScores, OutcomeScores
+from hits_spark.tables.passes import log
 from hits_spark.validation import require_alpha, require_choice, require_number
 
 
@@ -73,6 +81,7 @@ class HITSModel:
     fitted: Fit
     summary: Summary
     compared: tuple[int, int]  # the treated arm and the control
+    posterior: Posterior | None = None  # sampled when it is first wanted
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "estimator", self.estimator.sealed())
@@ -88,6 +97,7 @@ class HITSModel:
         details: bool = ...,
         power_at: float | None = ...,
         sparsity: int | None = ...,
+        pooled: bool = ...,
     ) -> Frame: ...
 
     @overload
@@ -101,6 +111,7 @@ class HITSModel:
         details: bool = ...,
         power_at: float | None = ...,
         sparsity: int | None = ...,
+        pooled: bool = ...,
     ) -> pd.DataFrame: ...
 
     @documented(output_columns.EFFECTS)
@@ -114,6 +125,7 @@ class HITSModel:
         details: bool = False,
         power_at: float | None = None,
         sparsity: int | None = None,
+        pooled: bool = False,
     ) -> Any:
         """`patients`, with each one's effect, interval, test and status. Lazy on Spark."""
         options = ScoreOptions(
@@ -123,6 +135,7 @@ class HITSModel:
             details=details,
             power_at=power_at,
             sparsity=sparsity,
+            pooled=pooled,
         )
         return self._score(patients, self.scorer(options))
 
@@ -135,7 +148,16 @@ class HITSModel:
             assisted = SparsityAssisted.of(self.fitted, self._pair, options.sparsity)
         better, rank = self.estimator.higher_is_better, len(self.arms) > 2
         scores = EffectScores(self.fitted, self.arms, self._pair, better, options, assisted, rank)
-        return RowScorer(self.encoding, scores.suffixes, options.prefix, scores)
+        if not options.pooled:
+            return RowScorer(self.encoding, scores.suffixes, options.prefix, scores)
+        if self.is_yes_or_no and not self.estimator.direction_stated:
+            raise HITSError(
+                "A choice needs to know whether the event is good or bad. Fit with "
+                "higher_is_better=False (--lower-is-better) for a harm, or True for a benefit; or "
+                "tell a fitted model by `with_direction`."
+            )
+        pooled = PooledScores(scores, self._checked_posterior())
+        return RowScorer(self.encoding, pooled.suffixes, options.prefix, pooled)
 
     @documented(output_columns.OUTCOMES, arm="the arm's label (default: the treated)")
     def expected_outcome(
@@ -218,11 +240,37 @@ class HITSModel:
         output_columns.CONTRIBUTIONS,
         patient="a dict, a Series, a Spark Row or a one-row pandas frame",
         top="how many features to name",
+        pooled="explain `ite_pooled`, and not `ite`",
     )
-    def explain(self, patient: Any, *, top: int = 10) -> pd.DataFrame:
-        """The features that move one patient's effect most. The contributions sum to `ite`."""
+    def explain(self, patient: Any, *, top: int = 10, pooled: bool = False) -> pd.DataFrame:
+        """The features that move one patient's effect most. The contributions sum to it."""
         require_number("top", top, 0, np.inf)
-        return explain(patient, self.fitted, self._pair, self.encoding, top)
+        posterior = self._checked_posterior() if pooled else None
+        return explain(patient, self.fitted, self._pair, self.encoding, top, posterior)
+
+    @documented(output_columns.IMPORTANCE)
+    def importance(self) -> pd.DataFrame:
+        """How much each feature moves the pooled effect."""
+        return Variation.of(self.fitted, self._checked_posterior(), self.encoding, self._pair).table
+
+    @documented(
+        output_columns.PROJECTIONS,
+        columns="the few features to regress the effect on",
+        cohort="a table to regress over. Without it, a binary outcome gives log odds ratios",
+    )
+    def best_linear_projection(
+        self, columns: str | Sequence[str], cohort: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The effect, regressed on a few columns while every feature is still adjusted for."""
+        require_alpha(alpha)
+        parts = self.fitted, self._pair, self.roles, self.encoding
+        return linear_projection(*parts, column_names(columns), cohort, alpha)
+
+    @documented()
+    def with_direction(self, *, higher_is_better: bool) -> "HITSModel":
+        """The same fit, with its direction stated."""
+        stated = HITS(**self.estimator.get_params() | {"higher_is_better": higher_is_better})
+        return replace(self, estimator=stated)
 
     @documented(treated="an arm's label", control="another's")
     def pair(self, treated: Any, control: Any) -> "HITSModel":
@@ -235,6 +283,8 @@ class HITSModel:
     @documented()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and arrays, all at once or not at all."""
+        if len(self.arms) > 1:
+            self.pooled_fit()  # so that no worker that loads the model has to sample
         storage.save(self, path, TAGS, overwrite=overwrite)
 
     @classmethod
@@ -273,6 +323,20 @@ class HITSModel:
         """The statistics, as `core.comparators` takes them."""
         return self.fitted
 
+    def pooled_fit(self) -> Posterior:
+        _ = self._pair
+        if self.posterior is None:
+            log.info("Pooling the arms")
+            sampled = pool_arms(self.fitted, code_columns(self.encoding), len(self.encoding.terms))
+            object.__setattr__(self, "posterior", sampled)
+        assert self.posterior is not None
+        return self.posterior
+
+    @property
+    def is_yes_or_no(self) -> bool:
+        binary = self.estimator.family == "binomial" or self.summary.yes_or_no
+        return binary or (self.roles.event is not None and self.roles.horizon is None)
+
     @property
     def outcome_phrase(self) -> str:
         """What the effect is an effect on, in words."""
@@ -297,7 +361,15 @@ class HITSModel:
         )
 
     def __dir__(self) -> list[str]:
-        internal = ("outcome_phrase", "overview", "scorer", "study")
+        internal = (
+            "is_yes_or_no",
+            "outcome_phrase",
+            "pooled_fit",
+            "posterior",
+            "overview",
+            "scorer",
+            "study",
+        )
         methods = [name for name in vars(HITSModel) if name[0] != "_" and name not in internal]
         return [*methods, "estimator", "summary"]
 
@@ -320,6 +392,18 @@ class HITSModel:
     @property
     def _reported(self) -> dict[int, str]:
         return {index: self.arms[index] for index in (self.compared if self.arms[1:] else [0])}
+
+    def _checked_posterior(self) -> Posterior:
+        posterior = self.pooled_fit()
+        if posterior.monte_carlo_error > CHAINS_DISAGREE:
+            warnings.warn(
+                "The pooled fit's chains disagree: its Monte Carlo error is "
+                f"{posterior.monte_carlo_error:.2f} standard errors. Features that nearly repeat "
+                "each other cause this. Exclude some, or rely on `ite`.",
+                HITSWarning,
+                stacklevel=4,
+            )
+        return posterior
 
     def _score(self, patients: Any, scorer: RowScorer) -> Any:
         frame = self._as_frame(patients)

@@ -9,6 +9,7 @@ from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.basis.terms import Factor, Term
 from hits_spark.core.constants import Constants
 from hits_spark.core.estimators.fit import CovarianceRows, Fit
+from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.projection.ladder import Relaxation
 from hits_spark.core.regression.arm import Arm
@@ -31,6 +32,7 @@ PARTS: Tags = {
     "Moments": Moments,
     "Numbers": Numbers,
     "Population": Population,
+    "Posterior": Posterior,
     "Relaxation": Relaxation,
     "Roles": Roles,
     "Rules": Rules,

@@ -17,6 +17,7 @@ CALL_OPTIONS = {
     "details": "add each arm's expected outcome, and the detectable effect",
     "power_at": "add the power to find a benefit of this size",
     "sparsity": "add the interval that assumes at most so many features matter",
+    "pooled": "add the pooled effect, the chance that treatment is better, and a choice",
     "by": "columns whose groups each get an average effect",
     "target": "whom an average is of: the sample itself, or the population that it came from",
     "min_count": "show no count of patients below this",

@@ -3,27 +3,21 @@
 import numpy as np
 
 from hits_spark.api.model import HITSModel
+from hits_spark.core.aggregates.prevalence import are_indicators, carrier_share
 from hits_spark.core.arrays import Array
 from hits_spark.display.disclosure import Counts
-from hits_spark.features.encoding import Numbers
+from hits_spark.postestimation.feature_columns import code_columns
 
 
 def indicators(model: HITSModel) -> Array:
     """Which of the design's columns hold only 0 and 1."""
-    mean, scale = model.fitted.columns.mean, model.fitted.columns.scale
-    return np.isclose(scale**2, mean * (1 - mean), rtol=1e-6, atol=0)
+    return are_indicators(model.fitted.columns.mean, model.fitted.columns.scale)
 
 
 def held_by_few(model: HITSModel, mean: Array, variance: Array, count: int, least: int) -> Array:
     """The indicators and codes that some, but fewer than `least`, of `count` patients have."""
-    codes = [
-        isinstance(block, Numbers) and block.layout == "codes"
-        for block in model.encoding.blocks
-        for _ in block.names
-    ]
-    counted = np.append(codes, np.zeros(len(model.encoding.terms), bool))
-    # By Cauchy and Schwarz, at least this share is not zero. It is exact for an indicator.
-    share = np.divide(mean**2, mean**2 + variance, out=np.zeros_like(mean), where=variance > 0)
+    counted = code_columns(model.encoding)
+    share = carrier_share(mean, variance)
     carriers = np.round(count * np.minimum(share, 1 - share))
     return (indicators(model) | counted) & (variance > 0) & (carriers < least)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hits_spark.core.arrays import Array, dense
 from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding
 from hits_spark.tables.labels import quoted
@@ -15,13 +16,23 @@ from hits_spark.tables.local import LocalTable
 
 
 def explain(
-    patient: Any, fitted: Fit, pair: tuple[int, int], encoding: Encoding, top: int
+    patient: Any,
+    fitted: Fit,
+    pair: tuple[int, int],
+    encoding: Encoding,
+    top: int,
+    posterior: Posterior | None = None,
 ) -> pd.DataFrame:
-    loading = _loading(patient, encoding)
-    typical = fitted.columns.mean[None]
-    start, shares = 0.0, np.zeros(loading.shape[1])
-    for sign, index in zip((1, -1), pair, strict=True):
-        predictor, mean = fitted.arms[index].predictor, fitted.family.mean
+    """Of the pooled effect if there is a `posterior`, and otherwise of the debiased one."""
+    loading, typical = _loading(patient, encoding), fitted.columns.mean[None]
+    if posterior is None:
+        predictors = [fitted.arms[index].predictor for index in pair]
+        effect, rest = fitted.compare(pair, loading)[0].value[0], "(bias correction)"
+    else:
+        predictors = [posterior.mean_predictor(index) for index in pair]
+        effect, rest = posterior.effect(loading, pair)[0].value[0], "(uncertainty in the risks)"
+    start, shares, mean = 0.0, np.zeros(loading.shape[1]), fitted.family.mean
+    for sign, predictor in zip((1, -1), predictors, strict=True):
         rise = (predictor(loading) - predictor(typical))[0]
         # The chord's slope shares out a change in risk in proportion to the change in log odds.
         chord = fitted.family.slope(predictor(typical))[0]
@@ -37,13 +48,13 @@ def explain(
     ]
     by_feature = pd.Series(shares, [*names, *encoding.names[len(names) :]]).groupby(level=0).sum()
     largest = by_feature[by_feature != 0].sort_values(key=abs, ascending=False).head(top)
-    effect = fitted.compare(pair, loading)[0].value[0]
     rows = [
         ("(average patient)", start),
         *largest.items(),
         ("(other features)", by_feature.drop(largest.index).sum()),
-        ("(bias correction)", effect - start - shares.sum()),
     ]
+    if posterior is None or posterior.family == "binomial":
+        rows.append((rest, effect - start - shares.sum()))
     return pd.DataFrame(rows, columns=["feature", "contribution"])
 
 

@@ -17,6 +17,7 @@ class ScoreOptions:
     details: bool = False
     power_at: float | None = None
     sparsity: int | None = None
+    pooled: bool = False
 
     def __post_init__(self) -> None:
         require_alpha(self.alpha)

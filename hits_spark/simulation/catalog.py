@@ -10,6 +10,7 @@ from hits_spark.errors import HITSError
 from hits_spark.simulation import clinical, decisions
 from hits_spark.simulation.measures import Record
 from hits_spark.simulation.methods import METHODS
+from hits_spark.simulation.modifiers import POOLING_HELD_OUT, POOLING_TUNING
 from hits_spark.simulation.paper import PAPER_DESIGNS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS
 from hits_spark.simulation.trial import Trial
@@ -88,6 +89,11 @@ def _designs() -> Iterator[Design]:
     }
     for name, test in tests.items():
         yield Design(name, "decisions", {"default": 300}, test=test)
+    for suite, draws in (("pooling", POOLING_HELD_OUT), ("pooling-tuning", POOLING_TUNING)):
+        for name, draw in draws.items():
+            # An ACIC instance is one fixed cohort.
+            counts = dict.fromkeys(["ite", "average", "pooled"], 1 if "acic" in name else 40)
+            yield Design(name, suite, counts | {"causal-forest": 1, "bcf": 1}, draw)
 
 
 DESIGNS = {design.name: design for design in _designs()}
@@ -100,4 +106,6 @@ def choose(names: Sequence[str]) -> list[Design]:
             f"There is no design {quoted(unknown)}. The suites are {quoted(SUITES)}, and "
             "`--designs list` shows their designs."
         )
-    return [design for design in DESIGNS.values() if {design.name, design.suite, "all"} & {*names}]
+    # The pooling suites need more packages, so they run only by name.
+    wanted = {*names, *(s for s in SUITES if "all" in names and not s.startswith("pooling"))}
+    return [design for design in DESIGNS.values() if {design.name, design.suite} & wanted]

@@ -22,6 +22,7 @@ MEASURES = [
     "warned",
     "error_rate",
     "power",
+    "loss",
 ]
 
 Record: TypeAlias = dict[str, Any]
@@ -49,9 +50,24 @@ def judge(
         }
 
 
+def judge_choices(estimate: Array, limits: Any, truth: Array) -> Iterator[Record]:
+    """The `loss` is the outcome forgone by giving each patient the arm that looks better."""
+    lower, upper = limits
+    measures = {
+        "bias": estimate - truth,
+        "mse": (estimate - truth) ** 2,
+        "coverage": (lower <= truth) & (truth <= upper),
+        "length": upper - lower,
+        "loss": np.abs(truth) * ((estimate > 0) != (truth > 0)),
+    }
+    yield {"target": "patient"} | {name: float(np.mean(v)) for name, v in measures.items()}
+
+
 def summarise(records: pd.DataFrame) -> pd.DataFrame:
     """Means over replications. Each has its Monte Carlo standard error in a column `..._mc`."""
-    groups = records.groupby(KEYS, sort=False)[MEASURES]
+    # Only a study of choices has the column `loss`.
+    measures = [m for m in MEASURES if m != "loss" or (m in records and records[m].notna().any())]
+    groups = records.groupby(KEYS, sort=False)[measures]
     means, errors = groups.mean(), groups.sem()
     means["mse"] = np.sqrt(means["mse"])
     errors["mse"] /= 2 * means["mse"]

@@ -17,6 +17,8 @@ from hits_spark.core.inference.averages import average_effect
 from hits_spark.core.inference.reliability import strains
 from hits_spark.core.settings import universal_level
 from hits_spark.errors import HITSError
+from hits_spark.simulation import choices
+from hits_spark.simulation.forests import bayesian_causal_forest, causal_forest
 from hits_spark.simulation.measures import Record, judge
 from hits_spark.simulation.trial import PAIR, Trial
 
@@ -101,6 +103,11 @@ METHODS: dict[str, Callable[[Trial], Iterator[Record]]] = {
     "one-constraint": partial(comparator, estimate=one_constraint),
     "least-squares": least_squares,
     "econml": econml,
+    "ite": choices.debiased,
+    "average": choices.average,
+    "pooled": choices.pooled,
+    "causal-forest": causal_forest,
+    "bcf": bayesian_causal_forest,
     "cv": partial(hits, penalty="cv"),
     "model-variance": partial(hits, variance="model"),
     **{name: partial(hits, correction=name) for name in ("hc0", "hc1", "hc2")},

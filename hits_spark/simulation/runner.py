@@ -103,7 +103,7 @@ def _tasks(
 ) -> Iterator[Task]:
     require_number("seed", seed, 0, np.inf)
     if replications is not None:
-        require_number("replications", replications, 2, np.inf)
+        require_number("replications", replications, 1, np.inf)
     for method in methods or ():
         require_choice("methods", method, tuple(METHODS))
     for design in choose(designs):

@@ -16,6 +16,8 @@ from hits_spark.core.aggregates.cohort import (
     arm_moments,
 )
 from hits_spark.core.arrays import Array
+from hits_spark.core.basis.expansion import choose_terms
+from hits_spark.core.basis.terms import expand
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.per_arm import fit_arms
 from hits_spark.core.nuisance.censoring import Censored
@@ -34,6 +36,7 @@ class Trial:
     average: float | None = None  # the true average effect over the rows
     family: str = "gaussian"
     horizon: float | None = None
+    expand: tuple[str, ...] = ()
     _fits: dict[Settings, Fit] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -54,6 +57,17 @@ class Trial:
     @cached_property
     def moments(self) -> CohortMoments:
         return CohortMoments.of(self.cohort.total(arm_moments, "Summing moments"))
+
+    @cached_property
+    def expanded(self) -> tuple["Trial", int]:
+        """The trial with the terms that `expand` finds as further columns, and their number."""
+        terms = choose_terms(self.cohort, self.moments, self.expand, 100) if self.expand else []
+        if not terms:
+            return self, 0
+        design, loadings = (
+            np.hstack([x, expand(x, terms)]) for x in (self.rows.design, self.loadings)
+        )
+        return replace(self, rows=replace(self.rows, design=design), loadings=loadings), len(terms)
 
     def fit(self, **choices: Any) -> Fit:
         settings = Settings(family=self.family, **choices)

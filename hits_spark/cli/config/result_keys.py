@@ -27,6 +27,7 @@ class Scoring(Deciding):
     """scoring"""
 
     prefix: str = shared_key("ite")
+    pooled: bool = shared_key(False)
     details: bool = shared_key(False)
     power_at: float | None = shared_key()
     sparsity: int | None = shared_key()

@@ -33,6 +33,9 @@ class Normal(Testable):
     value: Array
     variance: Array
 
+    def __neg__(self) -> "Normal":
+        return Normal(-self.value, self.variance)
+
     @property
     def se(self) -> Array:
         return np.sqrt(np.maximum(self.variance, 0))

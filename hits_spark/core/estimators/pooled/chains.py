@@ -1,0 +1,156 @@
+"""The Markov chains of the pooled fit, which also learn its prior.
+
+As in Zhou, Carbonetto and Stephens's sparse linear mixed model, a part of a slope is a small normal
+background plus, now and then, a large jump. The data set the size of both, and how often.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.pooled.likelihood import Likelihood
+from hits_spark.core.estimators.pooled.sweep import sweep
+
+CHAINS = 4
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Sizes are in standard deviations of the noise, for a standardised column."""
+
+    shared_background: float = 1.0  # what all the small shared parts add up to
+    own_background: float = 0.3  # and one arm's own
+    jump: float = 0.25  # a typical one
+    jump_freedom: float = 3.0  # jumps are Student's t
+    jump_shape: float = 2.0  # of the gamma prior on their squared scale
+    own_jumps: float = 1.0  # expected in each arm, among columns with no shared jump
+    with_shared_jump: float = 0.05  # the chance of an arm's own jump beside a shared one
+    rate_shape: float = 0.5  # of the beta priors on those two
+
+
+class Chains:
+    """Arrays are (1 + K, chains, p): the shared part, then each arm's own."""
+
+    def __init__(
+        self, likelihood: Likelihood, prior: Prior, jump_shares: Array, rng: np.random.Generator
+    ) -> None:
+        """`jump_shares` (p,) scale the variance of each column's jumps."""
+        self._likelihood, self._prior, self._shares, self._rng = likelihood, prior, jump_shares, rng
+        refit, (arms, columns) = likelihood.refit, likelihood.refit.shape
+        # Half of the chains start with the arms alike, and half with them apart.
+        apart = (refit - refit.mean(axis=0))[:, None] * (np.arange(CHAINS) % 2)[:, None]
+        self._jumps = np.concatenate([np.tile(refit.mean(axis=0), (1, CHAINS, 1)), apart])
+        self.large = (self._jumps != 0).astype(np.int64)
+        totals = np.array([prior.shared_background, *[prior.own_background] * arms])
+        self._background_prior = (totals**2 / columns)[:, None]
+        self._background_variance = self._background_prior * rng.uniform(0, 1, (1 + arms, CHAINS))
+        self._background = np.zeros_like(self._jumps)
+        self._jump_scale = np.full((1 + arms, CHAINS), prior.jump**2)
+        self._residual = likelihood.residual(self.slopes)
+        self._sharpness = np.ones((arms, CHAINS))
+
+    @property
+    def slopes(self) -> Array:
+        """(K, chains, p)."""
+        parts = self._background + self._jumps
+        return parts[0] + parts[1:]
+
+    def step(self) -> None:
+        rng, shape = self._rng, self._jumps.shape
+        small = np.broadcast_to(self._background_variance[..., None], shape)
+        variances = np.array([small, small + self._jump_variances()])
+        parts = self._background + self._jumps
+        sweep(
+            self._likelihood.information,
+            self._sharpness,
+            self._residual,
+            parts,
+            self.large,
+            variances,
+            self._log_chances(),
+            rng.random(self._residual.shape),
+            rng.standard_normal(shape),
+        )
+        share = np.where(self.large, 1 - small / variances[1], 0)
+        self._jumps = share * parts + np.sqrt(share * small) * rng.standard_normal(shape)
+        self._background = parts - self._jumps
+        self._draw_background_variance()
+        self._stretch_background()
+        self._draw_noise()
+
+    def _jump_variances(self) -> Array:
+        """Each jump's own variance, which makes it a t; and from them, the scale of all."""
+        rng, prior, freedom = self._rng, self._prior, self._prior.jump_freedom
+        squares = freedom * self._jump_scale[..., None] + self._jumps**2 / self._shares
+        # A chi-square with one more degree of freedom where there is a jump.
+        extra = self.large * rng.standard_normal(self.large.shape) ** 2
+        chi_squares = rng.chisquare(freedom, self.large.shape) + extra
+        precision = chi_squares / squares
+        count, total = self.large.sum(axis=2), (self.large * precision).sum(axis=2)
+        shape = prior.jump_shape + freedom * count / 2
+        self._jump_scale = rng.gamma(shape) / (
+            prior.jump_shape / prior.jump**2 + freedom * total / 2
+        )
+        unused = freedom * self._jump_scale[..., None] / chi_squares
+        return self._shares * np.where(self.large, 1 / precision, unused)
+
+    def _log_chances(self) -> Array:
+        rng, prior, columns = self._rng, self._prior, self.large.shape[2]
+        shared, apart = self.large[0], self.large[1:]
+        count, beside = shared.sum(axis=1), (apart * shared).sum(axis=2)
+        jumps = np.stack([apart.sum(axis=2) - beside, beside], axis=2)
+        places = np.stack([columns - count, count], axis=1)
+        odds = np.array([columns / prior.own_jumps, 1 / prior.with_shared_jump - 1])
+        own_rate = rng.beta(prior.rate_shape + jumps, prior.rate_shape * odds + places - jumps)
+        shared_rate = rng.beta(1 + count, 1 + np.sqrt(columns) + columns - count)
+        # The sweep adds up the arms' entries, so each carries its share of the shared part's.
+        return _log_either(own_rate) + _log_either(shared_rate)[..., None] / len(apart)
+
+    def _draw_background_variance(self) -> None:
+        """Given the background itself: a Metropolis step, as its root has a half-normal prior."""
+        rng, current = self._rng, self._background_variance
+        freedom = max(self.large.shape[2] - 1, 1)
+        proposed = (self._background**2).sum(axis=2) / rng.chisquare(freedom, current.shape)
+        log_ratio = (current - proposed) / (2 * self._background_prior)
+        log_ratio += (freedom + 1 - self.large.shape[2]) / 2 * np.log(proposed / current)
+        accepted = np.log(rng.random(current.shape)) < log_ratio
+        self._background_variance = np.where(accepted, proposed, current)
+
+    def _stretch_background(self) -> None:
+        """Given its shape: where the background is faint, only this step moves its variance."""
+        likelihood, background = self._likelihood, self._background
+        arms = len(likelihood.score)
+        vectors = [
+            np.broadcast_to(background[0], background[1:].shape),
+            background[1:],
+            self.slopes,
+        ]
+        images = np.concatenate(vectors, axis=1) @ likelihood.information
+        of_shared, of_own, fitted = np.split(images, 3, axis=1)
+        residual = likelihood.score[:, None] - fitted
+        moves = [(0, slice(None), of_shared)]
+        moves += [(1 + arm, slice(arm, arm + 1), of_own[arm : arm + 1]) for arm in range(arms)]
+        for part, touched, image in moves:
+            sharpness = self._sharpness[touched, :, None]
+            curvature = (sharpness * image * background[part]).sum(axis=(0, 2))
+            score = (sharpness * residual[touched] * background[part]).sum(axis=(0, 2)) + curvature
+            precision = curvature + self._background_variance[part] / self._background_prior[part]
+            stretch = (score + np.sqrt(precision) * self._rng.standard_normal(CHAINS)) / precision
+            residual[touched] -= (stretch - 1)[:, None] * image
+            background[part] *= stretch[:, None]
+            self._background_variance[part] *= stretch**2
+        self._residual = residual
+
+    def _draw_noise(self) -> None:
+        """The refit took the background for noise, and so saw less of it than there is."""
+        if self._likelihood.freedom is None:
+            return
+        freedom = self._likelihood.freedom[:, None]
+        squares = np.maximum(self._likelihood.squares(self.slopes, self._residual), freedom / 4)
+        self._sharpness = self._rng.chisquare(freedom, squares.shape) / squares
+
+
+def _log_either(chance: Array) -> Array:
+    """Of no and of yes, along a new last axis."""
+    return np.log(np.stack([1 - chance, chance], axis=-1).clip(1e-300))

@@ -1,0 +1,91 @@
+"""What each arm's moments say of its slopes, as a Gaussian likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hits_spark.core.arrays import Array, Matrix
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.regression.arm import Arm
+
+# A direction's robust variance counts on its own only beyond this multiple of the arm's usual one.
+STANDS_OUT = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """score'b - b' information b / 2, for slopes b on standardised `columns`, in `unit`s."""
+
+    columns: Array  # (p,) those that vary in any arm
+    unit: float  # the noise's standard deviation
+    information: Array  # (K, p, p)
+    score: Array  # (K, p)
+    refit: Array  # (K, p)
+    # (K,) the patients' worth that is left to judge the noise by, or None if the family fixes it
+    freedom: Array | None
+
+    @classmethod
+    def of(cls, fitted: Fit) -> "Likelihood":
+        arms = fitted.arms
+        columns = np.unique(np.concatenate([arm.live for arm in arms]))
+        unit = float(np.sqrt(np.average([a.noise for a in arms], weights=[a.size for a in arms])))
+        information = np.zeros((len(arms), len(columns), len(columns)))
+        score, refit = np.zeros((2, len(arms), len(columns)))
+        freedom = np.zeros(len(arms))
+        for index, arm in enumerate(arms):
+            live = np.searchsorted(columns, arm.live)
+            precision, pull, inflation = _weighed(arm, fitted.meat.get((index, index)))
+            information[index][np.ix_(live, live)] = precision * unit**2
+            score[index, live], refit[index, live] = pull * unit, arm.coefficients / unit
+            freedom[index] = (arm.size - 1) / inflation
+        gaussian = fitted.settings.family == "gaussian"
+        return cls(columns, unit, information, score, refit, freedom if gaussian else None)
+
+    def residual(self, slopes: Array) -> Array:
+        """The score at (K, m, p) slopes."""
+        return self.score[:, None] - slopes @ self.information
+
+    def squares(self, slopes: Array, residual: Array) -> Array:
+        """(K, m): the residual sum of squares at these slopes, over the refit's noise variance."""
+        return self._total_squares - (slopes * (self.score[:, None] + residual)).sum(axis=2)
+
+    @cached_property
+    def _total_squares(self) -> Array:
+        assert self.freedom is not None
+        refit = self.refit[:, None]
+        explained = (refit * (self.score[:, None] + self.residual(refit))).sum(axis=2)
+        return self.freedom[:, None] - np.count_nonzero(refit, axis=2) + explained
+
+
+def _weighed(arm: Arm, meat: Array | None) -> tuple[Array, Array, float]:
+    """The information and the score, cut down to what the sandwich allows; and by how much."""
+    precision = arm.size / arm.noise
+    information, score = precision * arm.gram, precision * arm.cross
+    if meat is None or not len(score):
+        return information, score, 1.0
+    robust = precision**2 * meat[1:, 1:]  # the score's covariance
+    usual = max(float(np.mean(np.diag(robust) / np.diag(information))), 0.5)
+    # The refit's residuals hold the small effects that it left out, which the sandwich mistakes
+    # for noise. In a wide arm that would hide them altogether.
+    inflation = usual / np.clip(usual, 1, 1 + min(0.5, 5 * len(score) / arm.size))
+    errors = np.sqrt(usual) * _wild_errors(information, robust / usual, arm.refitted)
+    information, score = information / inflation, score / inflation
+    if errors.shape[1]:
+        # By Woodbury's identity, the estimate's covariance grows by errors @ errors.T.
+        rows = errors.T @ information
+        gain = linalg.solve(errors.T @ rows.T + np.eye(len(rows)), rows, assume_a="pos")
+        information, score = information - rows.T @ gain, score - gain.T @ (errors.T @ score)
+    return information, score, inflation
+
+
+def _wild_errors(information: Array, robust: Array, refitted: Array) -> Matrix:
+    """(p, w): a further error of the slopes, in each direction that a few residuals decide."""
+    directions = sparse.lil_matrix(sparse.diags(np.diag(information) ** -0.5))
+    ratios = np.diag(robust) / np.diag(information)
+    if refitted.size:
+        block = np.ix_(refitted, refitted)
+        ratios[refitted], directions[block] = linalg.eigh(robust[block], information[block])
+    excess = np.maximum(ratios - STANDS_OUT, 0)
+    return (directions.tocsr() @ sparse.diags(np.sqrt(excess))).tocsc()[:, np.flatnonzero(excess)]

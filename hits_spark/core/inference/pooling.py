@@ -1,0 +1,95 @@
+"""From a fit to its pooled posterior, with no pass over the table. Runs on the driver."""
+
+import numpy as np
+from scipy.special import ndtri
+from threadpoolctl import threadpool_limits
+
+from hits_spark.core.aggregates.prevalence import are_indicators, carrier_share
+from hits_spark.core.arrays import Array, row_dots
+from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.estimators.pooled.chains import Prior
+from hits_spark.core.estimators.pooled.likelihood import Likelihood
+from hits_spark.core.estimators.pooled.posterior import Posterior
+from hits_spark.core.estimators.pooled.sampling import DRAWS, SlopeDraws
+from hits_spark.core.inference.averages import average_effect
+
+# Modifiers too faint to detect leave the posterior too sure, so the draws are spread by this.
+WIDENING = 1.15
+# A code is not more potent for being rare: below this prevalence its jumps stop growing.
+RARE = 0.02
+CHAINS_DISAGREE = 0.2  # a Monte Carlo error, in standard errors
+PRIOR = Prior()
+
+
+def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int = 0) -> Posterior:
+    """`codes` marks the columns that count a code, and `terms` is how many `expand` added."""
+    rng, likelihood = np.random.default_rng(seed), Likelihood.of(fitted)
+    centre, scale = fitted.columns.mean, np.where(fitted.columns.scale, fitted.columns.scale, 1)
+    slopes = np.zeros((len(fitted.arms), DRAWS, len(centre)))
+    jumped, error, live = np.zeros(slopes.shape[::2]), 0.0, likelihood.columns
+    if live.size:
+        # The products are too small to gain from threads.
+        with threadpool_limits(1):
+            sample = SlopeDraws.sample(likelihood, PRIOR, _jump_shares(fitted, codes)[live], rng)
+        mean = sample.draws.mean(axis=1, keepdims=True)
+        slopes[..., live] = likelihood.unit * (mean + WIDENING * (sample.draws - mean))
+        jumped[:, live], error = sample.jumped, sample.monte_carlo_error
+
+    levels = _mean_outcomes(fitted, terms, rng)
+    for index, arm_slopes in enumerate(slopes):
+        levels[index] = _level(fitted, index, levels[index], arm_slopes, scale)
+    if fitted.settings.family == "gaussian":
+        levels, slopes = levels - levels[0], slopes - slopes[0]
+    by_column = np.ascontiguousarray(slopes.transpose(2, 0, 1), np.float32)
+    return Posterior(fitted.settings.family, centre, scale, levels, by_column, jumped, error)
+
+
+def _jump_shares(fitted: Fit, codes: Array | None) -> Array:
+    mean, scale = fitted.columns.mean, fitted.columns.scale
+    share, indicator = carrier_share(mean, scale**2), are_indicators(mean, scale)
+    share = np.where(indicator, np.minimum(share, 1 - share), share)
+    counted = indicator if codes is None else indicator | codes
+    return np.where(counted, np.clip(share / RARE, 1e-6, 1), 1)
+
+
+def _mean_outcomes(fitted: Fit, terms: int, rng: np.random.Generator) -> Array:
+    """(K, DRAWS): the link of each arm's mean outcome in the cohort.
+
+    Shrinking a confounder's slope would bias these, so they are the debiased averages.
+    """
+    count, cohort = len(fitted.arms), [fitted.populations["all"]]
+    means, covariance = np.zeros(count), np.zeros((count, count))
+    for pair in zip(*np.triu_indices(count, 1), strict=True):
+        effect, _ = average_effect(fitted, (int(pair[0]), int(pair[1])), cohort)
+        covariance[pair] = covariance[pair[::-1]] = effect.covariance[0]
+        arms: tuple[Normal, Normal] = effect.treated, effect.control
+        for index, arm in zip(pair, arms, strict=True):
+            means[index], covariance[index, index] = arm.value[0], arm.variance[0]
+    # The search misses about as much as it finds: a coefficient's worth of error for each term.
+    covariance += np.diag([terms * arm.noise / arm.size for arm in fitted.arms])
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+    return means[:, None] + root @ _white_normals(count, rng)
+
+
+def _white_normals(count: int, rng: np.random.Generator) -> Array:
+    """(count, DRAWS), whose sample means are exactly 0 and whose sample covariance is I."""
+    normals = rng.permuted(np.tile(ndtri((np.arange(DRAWS) + 0.5) / DRAWS), (count, 1)), axis=1)
+    return np.linalg.solve(np.linalg.cholesky(np.cov(normals)), normals)
+
+
+def _level(fitted: Fit, index: int, mean_outcomes: Array, slopes: Array, scale: Array) -> Array:
+    """For each draw of slopes, the level at the cohort's centre that gives that mean outcome."""
+    arm, family, cohort = fitted.arms[index], fitted.family, fitted.populations["all"]
+    # The mean outcome moves with the linear predictor at this row, to first order.
+    pivot = cohort.loading[index] / cohort.slope[index]
+    plugin = family.link(np.array(cohort.prediction[index] / cohort.weight))
+    stretch = cohort.slope[index] / cohort.weight / family.slope(plugin)
+    at_pivot = arm.predictor(pivot[None])
+    level = at_pivot + (mean_outcomes - plugin) / stretch
+    if fitted.settings.family == "binomial":
+        # To second order, spreading small risks raises their mean.
+        change = slopes[:, arm.live] - arm.coefficients
+        level -= (0.5 - family.mean(at_pivot)) * row_dots(change @ arm.gram, change)
+    return level - slopes @ ((pivot - fitted.columns.mean) / scale)

@@ -1,0 +1,35 @@
+"""Which of the design's columns make up each feature, as a user would name it."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from hits_spark.core.arrays import Array
+from hits_spark.features.encoding import Category, Encoding, Numbers
+
+
+def columns_by_feature(encoding: Encoding) -> dict[str, Array]:
+    """A feature has its levels, its missing-value indicator, and every term that it is part of."""
+    plain: list[str] = []
+    for block in encoding.blocks:
+        if isinstance(block, Category):
+            plain += [block.column] * len(block.names)
+        else:
+            plain += [*block.labels, *(block.labels[position] for position in block.indicated)]
+    owners = [[name] for name in plain]
+    owners += [[plain[factor.column] for factor in term.factors] for term in encoding.terms]
+    columns = defaultdict(list)
+    for column, names in enumerate(owners):
+        for name in dict.fromkeys(names):
+            columns[name].append(column)
+    return {name: np.array(positions) for name, positions in columns.items()}
+
+
+def code_columns(encoding: Encoding) -> Array:
+    """True for the columns that come from a map of codes."""
+    codes = [
+        isinstance(block, Numbers) and block.layout == "codes"
+        for block in encoding.blocks
+        for _ in block.names
+    ]
+    return np.append(codes, np.zeros(len(encoding.terms), bool))

@@ -1,0 +1,112 @@
+"""Designs for comparing estimates of each patient's effect: how many features modify it varies."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+from hits_spark.core.aggregates.cohort import Rows
+from hits_spark.core.arrays import Array
+from hits_spark.simulation.real_covariates import acic_covariates, acic_outcomes, nhefs_covariates
+from hits_spark.simulation.records import Source
+from hits_spark.simulation.trial import Trial
+
+Generator = np.random.Generator
+Covariates = Callable[[Generator], Array]
+
+JUDGED = 500  # of a cohort's own patients
+AVERAGE = 0.25
+# How many features modify the effect (None for all), and the effect's standard deviation.
+MODIFIERS = {"none": (0, 0.0), "few": (3, 0.45), "weak": (10, 0.3), "tiny": (None, 0.33)}
+_STRONG = 8
+
+
+@dataclass(frozen=True)
+class ModifierDesign:
+    """Confounded and linear, with noise of variance 1. Each cohort has new coefficients."""
+
+    covariates: Covariates
+    modifiers: str
+    family: str
+    unequal_noise: bool = False
+
+    def draw(self, rng: Generator) -> Trial:
+        design = self.covariates(rng)
+        count, spread = len(design), design.std(axis=0)
+        common = np.flatnonzero((design != np.median(design, axis=0)).mean(axis=0) > 0.05)
+        standard = (design - design.mean(axis=0)) / np.where(spread > 0, spread, 1)
+
+        def score(columns: Array, weights: Array) -> Array:
+            total = standard[:, columns] @ weights
+            return total / (total.std() or 1)
+
+        def sizeable(number: int) -> Array:
+            return rng.choice([-1, 1], number) * rng.uniform(0.5, 1, number)
+
+        everything, strong = np.arange(len(spread)), rng.choice(common, _STRONG, replace=False)
+        weights = sizeable(_STRONG)
+        prognosis = score(strong, weights) + 0.3 * score(everything, rng.normal(size=len(spread)))
+        arm = (rng.random(count) < expit(0.7 * score(strong[:4], weights[:4]) - 0.3)).astype(int)
+
+        number, size = MODIFIERS[self.modifiers]
+        if number is None:
+            variation = score(everything, rng.normal(size=len(spread)))
+        else:
+            variation = score(rng.choice(common, number, replace=False), sizeable(number))
+        effect = AVERAGE + size * variation
+        if self.family == "binomial":
+            expected = expit(0.8 * prognosis[:, None] - 1 + 1.5 * np.outer(effect, [0, 1]))
+            outcome = (rng.random(count) < expected[np.arange(count), arm]).astype(float)
+        else:
+            expected = prognosis[:, None] + np.outer(effect, [0, 1])
+            noise = np.exp(0.3 * prognosis.clip(-3, 3) - 0.1) if self.unequal_noise else 1.0
+            outcome = expected[np.arange(count), arm] + noise * rng.standard_normal(count)
+        return replace(_trial(design, outcome, arm, expected, rng, JUDGED), family=self.family)
+
+
+def acic(instance: int, rng: Generator) -> Trial:
+    """One fixed cohort, whose outcome is curved. Every patient is judged."""
+    known, design = acic_outcomes(instance), acic_covariates()
+    outcome, expected = np.where(known["z"], known["y1"], known["y0"]), known[["mu0", "mu1"]]
+    trial = _trial(design, outcome, known["z"].to_numpy(), expected.to_numpy(), rng, len(design))
+    return replace(trial, expand=("splines", "interactions"))
+
+
+def _trial(
+    design: Array, outcome: Array, arm: Array, expected: Array, rng: Generator, judged: int
+) -> Trial:
+    chosen = rng.choice(len(design), judged, replace=False)
+    rows = Rows.plain(design, outcome, arm)
+    return Trial.of_patients(rows, expected, design[chosen], expected[chosen])
+
+
+def _codes(patients: int, columns: int, world: int) -> Covariates:
+    return lambda rng: Source.of(columns, 4, world).sample(rng, patients)
+
+
+def _grid(
+    name: str, covariates: Covariates, binary: str, unequal_noise: bool = False
+) -> Iterator[tuple[str, Callable[[Generator], Trial]]]:
+    """A design for each kind of modifier. Those named in `binary` have a yes-or-no outcome."""
+    for kind in MODIFIERS:
+        family, ending = ("binomial", "-binary") if kind in binary else ("gaussian", "")
+        yield f"{name}-{kind}{ending}", ModifierDesign(covariates, kind, family, unequal_noise).draw
+
+
+# The pooled estimate's prior and its other choices were made on these.
+POOLING_TUNING = {
+    **dict(_grid("codes-800x400", _codes(800, 400, 11), binary="few")),
+    **dict(_grid("codes-3000x150", _codes(3000, 150, 12), binary="weak", unequal_noise=True)),
+    **dict(_grid("codes-6000x80", _codes(6000, 80, 13), binary="none tiny")),
+    **dict(_grid("nhefs", lambda _: nhefs_covariates(), binary="few", unequal_noise=True)),
+    **{f"acic-{instance}": partial(acic, instance) for instance in (2, 4, 5, 7, 8, 9)},
+}
+POOLING_HELD_OUT = {
+    **dict(_grid("codes-600x500", _codes(600, 500, 21), binary="weak")),
+    **dict(_grid("codes-4000x200", _codes(4000, 200, 22), binary="none tiny")),
+    **dict(_grid("codes-5000x50", _codes(5000, 50, 23), binary="few tiny", unequal_noise=True)),
+    **dict(_grid("perinatal", lambda _: acic_covariates(), binary="weak", unequal_noise=True)),
+    **{f"acic-{instance}": partial(acic, instance) for instance in (1, 3, 6, 10)},
+}
