@@ -18,10 +18,16 @@ from hits_spark.api.tags import Tags
 from hits_spark.cohorts.layouts import with_matrix
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.pooled.posterior import Posterior
-from hits_spark.core.inference.averages import require_target
+from hits_spark.core.inference.averages import average_effect, require_target
 from hits_spark.core.inference.pooling import CHAINS_DISAGREE, pool_arms
 from hits_spark.core.inference.sparsity import SparsityAssisted
 from hits_spark.descriptions import output_columns
+from hits_spark.descriptions.causal_options import (
+    AVERAGE_OPTIONS,
+    MEASURES,
+    ROBUST_OPTIONS,
+    ROBUST_SCORES,
+)
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.display.overview import Overview
 from hits_spark.engines import Frame, as_table, like
@@ -38,11 +44,19 @@ from hits_spark.postestimation.heterogeneity import FUNCTIONALS, design_columns,
 from hits_spark.postestimation.importance import Variation
 from hits_spark.postestimation.linear_projection import linear_projection
 from hits_spark.postestimation.pooled_scores import PooledScores
+from hits_spark.postestimation.quoted_measures import measure_table
+from hits_spark.postestimation.robust_averages import (
+    RobustAverages,
+    is_doubly_robust,
+    robust_averages,
+)
+from hits_spark.postestimation.robust_scorer import with_robust_scores
 from hits_spark.postestimation.row_scorer import RowScorer
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.postestimation.scoring import EffectScores, OutcomeScores
+from hits_spark.postestimation.unsupported import Reasons
 from hits_spark.tables.passes import log
-from hits_spark.validation import require_alpha, require_choice, require_number
+from hits_spark.validation import require_alpha, require_number
 
 
 @documented()
@@ -148,8 +162,11 @@ class HITSModel:
             assisted = SparsityAssisted.of(self.fitted, self._pair, options.sparsity)
         better, rank = self.estimator.higher_is_better, len(self.arms) > 2
         scores = EffectScores(self.fitted, self.arms, self._pair, better, options, assisted, rank)
+        reasons = None
+        if options.details and self.fitted.support is not None:
+            reasons = Reasons(self.fitted, self.encoding, self._reported)
         if not options.pooled:
-            return RowScorer(self.encoding, scores.suffixes, options.prefix, scores)
+            return RowScorer(self.encoding, scores.suffixes, options.prefix, scores, reasons)
         if self.is_yes_or_no and not self.estimator.direction_stated:
             raise HITSError(
                 "A choice needs to know whether the event is good or bad. Fit with "
@@ -157,7 +174,7 @@ class HITSModel:
                 "tell a fitted model by `with_direction`."
             )
         pooled = PooledScores(scores, self._checked_posterior())
-        return RowScorer(self.encoding, pooled.suffixes, options.prefix, pooled)
+        return RowScorer(self.encoding, pooled.suffixes, options.prefix, pooled, reasons)
 
     @documented(output_columns.OUTCOMES, arm="the arm's label (default: the treated)")
     def expected_outcome(
@@ -169,11 +186,7 @@ class HITSModel:
         scores = OutcomeScores(self.fitted, index, alpha)
         return self._score(patients, RowScorer(self.encoding, scores.suffixes, prefix, scores))
 
-    @documented(
-        output_columns.AVERAGES,
-        patients="a frame to average over (default: the fitted cohort)",
-        over="all, treated or control",
-    )
+    @documented(output_columns.AVERAGES, **AVERAGE_OPTIONS)
     def average_effect(
         self,
         patients: Any = None,
@@ -182,28 +195,61 @@ class HITSModel:
         by: str | Sequence[str] | None = None,
         target: str = "sample",
         alpha: float = 0.05,
+        estimator: str = "outcome_model",
+        propensity: float | str | None = None,
+        trim: float = 0.0,
+        quantiles: int | None = None,
     ) -> pd.DataFrame:
-        """The average effect in the fitted cohort, or in `patients` and its groups."""
+        """The average effect in the fitted cohort, or in `patients` and its groups.
+
+        With groups, `attrs["difference_p_value"]` tests that the effect is the same in all.
+        """
         require_alpha(alpha)
         require_target(target)
-        require_choice("over", over, ("all", "treated", "control"))
-        arm = dict(zip(("treated", "control"), self._pair, strict=True)).get(over)
-        if patients is not None:
-            frame, grouping = self._as_frame(patients), tuple(column_names(by))
-            who: Who = "all" if arm is None else arm
-            (groups,) = sum_groups(
-                frame, self.fitted, self.roles, self.encoding, [grouping], who, target
+        groups: Groups | RobustAverages
+        if is_doubly_robust(estimator, over, propensity, trim):
+            grouping = tuple(column_names(by))
+            groups = robust_averages(
+                self, patients, over, grouping, target, propensity, trim, quantiles
             )
-            if groups is None:
-                raise too_many_groups(grouping)
-        elif by is None:
-            population = self.fitted.populations["all" if arm is None else str(arm)]
-            groups = Groups(pd.DataFrame(index=[0]), [population], np.zeros(1, bool))
+            table = groups.table(alpha)
         else:
-            raise HITSError("The model keeps no rows: to average `by` group, pass the patients.")
-        table = groups.averages(self.fitted, self._pair, target, alpha)
+            groups = self._groups(patients, over, by, target, quantiles)
+            table = groups.averages(self.fitted, self._pair, target, alpha)
         labels = groups.labels.rename(columns={name: f"{name}_group" for name in table.columns})
-        return pd.concat([labels, table], axis=1)
+        labelled = pd.concat([labels, table], axis=1)
+        labelled.attrs = table.attrs
+        return labelled
+
+    @documented(MEASURES, **AVERAGE_OPTIONS)
+    def measures(
+        self,
+        patients: Any = None,
+        *,
+        over: str = "all",
+        target: str = "sample",
+        alpha: float = 0.05,
+        estimator: str = "outcome_model",
+        propensity: float | str | None = None,
+        trim: float = 0.0,
+    ) -> pd.DataFrame:
+        """Each arm's average, their difference and ratio, and the number needed to treat."""
+        require_alpha(alpha)
+        require_target(target)
+        if is_doubly_robust(estimator, over, propensity, trim):
+            effect = robust_averages(self, patients, over, (), target, propensity, trim).effect
+        else:
+            populations = self._groups(patients, over, None, target).populations
+            effect, _ = average_effect(self.fitted, self._pair, populations, target)
+        binary = self.estimator.family == "binomial"
+        return measure_table(effect, alpha, binary, self.estimator.higher_is_better)
+
+    @documented(ROBUST_SCORES, **ROBUST_OPTIONS)
+    def doubly_robust_scores(
+        self, cohort: Frame, *, propensity: float | str | None = None, prefix: str = "dr"
+    ) -> Frame:
+        """`cohort`, with each patient's cross-fitted scores. The fitting is not lazy on Spark."""
+        return with_robust_scores(self, cohort, propensity, prefix)
 
     @documented(output_columns.COEFFICIENTS)
     def coefficients(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -404,6 +450,31 @@ class HITSModel:
                 stacklevel=4,
             )
         return posterior
+
+    def _groups(
+        self,
+        patients: Any,
+        over: str,
+        by: str | Sequence[str] | None,
+        target: str,
+        quantiles: int | None = None,
+    ) -> Groups:
+        arm = dict(zip(("treated", "control"), self._pair, strict=True)).get(over)
+        if patients is None:
+            if by is not None:
+                raise HITSError(
+                    "The model keeps no rows: to average `by` group, pass the patients."
+                )
+            population = self.fitted.populations["all" if arm is None else str(arm)]
+            return Groups(pd.DataFrame(index=[0]), [population], np.zeros(1, bool))
+        frame, grouping = self._as_frame(patients), tuple(column_names(by))
+        who: Who = "all" if arm is None else arm
+        (groups,) = sum_groups(
+            frame, self.fitted, self.roles, self.encoding, [grouping], who, target, quantiles
+        )
+        if groups is None:
+            raise too_many_groups(grouping)
+        return groups
 
     def _score(self, patients: Any, scorer: RowScorer) -> Any:
         frame = self._as_frame(patients)

@@ -11,6 +11,7 @@ from hits_spark.core.constants import Constants
 from hits_spark.core.estimators.fit import CovarianceRows, Fit
 from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.estimators.population import Population
+from hits_spark.core.nuisance.support import Gap, Support
 from hits_spark.core.projection.ladder import Relaxation
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.settings import Settings
@@ -29,6 +30,7 @@ PARTS: Tags = {
     "CovarianceRows": CovarianceRows,
     "Encoding": Encoding,
     "Factor": Factor,
+    "Gap": Gap,
     "Moments": Moments,
     "Numbers": Numbers,
     "Population": Population,
@@ -39,5 +41,6 @@ PARTS: Tags = {
     "Settings": Settings,
     "Study": Fit,
     "Summary": Summary,
+    "Support": Support,
     "Term": Term,
 }

@@ -10,6 +10,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from hits_spark.cli.config import Config
+from hits_spark.cli.config.causal_keys import Assigning, Averaging, Ruling
 from hits_spark.cli.config.data_keys import Data
 from hits_spark.cli.config.evaluation_keys import Evaluating
 from hits_spark.cli.config.job_keys import Engine, Nightly, Output, Saved, Tracking, Writing
@@ -30,18 +31,19 @@ class Command:
 
 _PURPOSE = "Individual treatment effects with honest intervals, on Spark or in process."
 _ALWAYS = (Output, Engine, Tracking)
+_CAUSAL = (Assigning, Averaging, Ruling)
 COMMANDS = {
     "run": Command(
         "fit a cohort, and score every patient in it",
         "study_job:run",
-        (Data, Study, Tables, Scoring, Writing, Reporting, *_ALWAYS),
+        (Data, Study, Tables, Scoring, Writing, Reporting, *_CAUSAL, *_ALWAYS),
     ),
     "check": Command(
         "show what a fit would make of a table, and every problem in it",
         "check:check",
-        (Data, Study, Tables, Scoring, Reporting, *_ALWAYS),
+        (Data, Study, Tables, Scoring, Reporting, *_CAUSAL, *_ALWAYS),
     ),
-    "fit": Command("fit a cohort", "study_job:fit", (Data, Study, Tables, *_ALWAYS)),
+    "fit": Command("fit a cohort", "study_job:fit", (Data, Study, Tables, *_CAUSAL, *_ALWAYS)),
     "score": Command(
         "score patients with a saved model",
         "jobs:score",
@@ -55,7 +57,12 @@ COMMANDS = {
     "evaluate": Command(
         "check a model's effects on patients that it has not seen",
         "evaluate:evaluate",
-        (Saved, Data, Study, Evaluating, Deciding, Reporting, *_ALWAYS),
+        (Saved, Data, Study, Evaluating, Assigning, Ruling, Deciding, Reporting, *_ALWAYS),
+    ),
+    "rule": Command(
+        "learn a short rule for whom to give which arm",
+        "rule_job:rule",
+        (Saved, Data, Ruling, Assigning, Deciding, *_ALWAYS),
     ),
     "simulate": Command(
         "measure coverage where the truth is known", "simulate:simulate", (Simulation, *_ALWAYS)

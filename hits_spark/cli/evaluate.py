@@ -1,9 +1,13 @@
 """`hits evaluate`."""
 
+from functools import partial
+from pathlib import Path
+from typing import Any
+
 from hits_spark import evaluation
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITS, HITSModel
-from hits_spark.cli import preflight
+from hits_spark.cli import preflight, rule_job
 from hits_spark.cli.config import Config
 from hits_spark.cli.output import EVALUATION, checked_folder
 from hits_spark.cli.reading import read_patients
@@ -12,10 +16,11 @@ from hits_spark.cli.workspace import open_workspace
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import write_text
 from hits_spark.mlflow.registry import origin
+from hits_spark.policy import Rule
 from hits_spark.validation import require_min_count
 
 PAGE, NUMBERS = EVALUATION
-_SETTINGS = ("folds", "groups", "propensity", "alpha", "margin")
+_SETTINGS = ("folds", "groups", "propensity", "alpha", "margin", "rule", "saved_rule")
 
 
 def evaluate(config: Config) -> None:
@@ -25,6 +30,7 @@ def evaluate(config: Config) -> None:
     with tracking.tracked_run("evaluate", config.tracking_uri, config.experiment):
         tested = saved_model(config, folder) if config.folds is None else _estimator(config)
         estimator = tested.estimator if isinstance(tested, HITSModel) else tested
+        rule = _rule(config, estimator, folder)
         with open_workspace(config) as workspace:
             result = evaluation.evaluate(
                 tested,
@@ -34,6 +40,7 @@ def evaluate(config: Config) -> None:
                 propensity=config.propensity,
                 alpha=config.alpha,
                 margin=config.margin,
+                rule=rule,
             )
         evaluation.write_evaluation(result, folder / PAGE, min_count=config.min_count)
         write_text(folder / NUMBERS, result.to_json())
@@ -44,6 +51,19 @@ def evaluate(config: Config) -> None:
             [folder / PAGE, folder / NUMBERS],
         )
     print(f"{result}\nWritten to {folder}: {PAGE}, {NUMBERS}.")
+
+
+def _rule(config: Config, estimator: HITS, folder: Path) -> Any:
+    """A saved one; or under cross-fitting, how to learn each fold's."""
+    if config.saved_rule is not None:
+        return Rule.load(config.saved_rule)
+    if not config.rule:
+        return None
+    if config.folds is None:
+        return Rule.load(folder / rule_job.SAVED)
+    rule_job.check_rule(config, estimator)
+    # The next fold is what is held out.
+    return partial(rule_job.learn, config.model_copy(update={"held_out": 0.0}))
 
 
 def _estimator(config: Config) -> HITS:

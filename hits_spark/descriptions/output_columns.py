@@ -25,6 +25,8 @@ EFFECTS = {
     "binary outcome it holds the standard error fixed",
     "ite_sparse": "with `sparsity`: the estimate that assumes it, with `_lower`, `_upper` and "
     "`_p_value`",
+    "ite_reason, ite_reason_column": "with `details`: why a row is `unsupported` or `invalid`, "
+    "and the column to blame, if there is one",
 }
 OUTCOMES = {
     "expected": "the expected outcome; for a binary one, the risk",

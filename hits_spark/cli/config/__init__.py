@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hits_spark.cli.config.causal_keys import Assigning, Averaging, Ruling
 from hits_spark.cli.config.data_keys import Data
 from hits_spark.cli.config.evaluation_keys import Evaluating
 from hits_spark.cli.config.job_keys import Engine, Nightly, Output, Saved, Tracking, Writing
@@ -18,6 +19,9 @@ class Config(
     Scoring,
     Reporting,
     Evaluating,
+    Assigning,
+    Averaging,
+    Ruling,
     Saved,
     Writing,
     Nightly,

@@ -8,4 +8,4 @@ class Evaluating(Section):
 
     folds: int | None = shared_key()
     groups: int = shared_key(4)
-    propensity: float | None = key("in a trial, the known chance of the treated arm")
+    saved_rule: str | None = key("a rule's folder, to value it too")

@@ -20,6 +20,7 @@ class Deciding(Section):
 
     alpha: float = shared_key(0.05)
     margin: float = shared_key(0.0)
+    pooled: bool = shared_key(False)
     pair: Names | None = key("of several arms, the treated and the control to compare")
 
 
@@ -27,7 +28,6 @@ class Scoring(Deciding):
     """scoring"""
 
     prefix: str = shared_key("ite")
-    pooled: bool = shared_key(False)
     details: bool = shared_key(False)
     power_at: float | None = shared_key()
     sparsity: int | None = shared_key()
