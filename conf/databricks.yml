@@ -19,6 +19,8 @@ variables:
     default: champion
   tracking_uri:
     default: databricks
+  registry_uri:
+    default: databricks-uc
   experiment:
     default: /Users/${workspace.current_user.userName}/hits
   cluster:
@@ -55,6 +57,7 @@ resources:
               - --output=${var.output}
               - --overwrite
               - --tracking-uri=${var.tracking_uri}
+              - --registry-uri=${var.registry_uri}
               - --experiment=${var.experiment}
               - --registered-model-name=${var.model_name}
     score:
@@ -74,6 +77,7 @@ resources:
               - --output=${var.scores}
               - --overwrite
               - --tracking-uri=${var.tracking_uri}
+              - --registry-uri=${var.registry_uri}
               - --experiment=${var.experiment}
 
 targets:

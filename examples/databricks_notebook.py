@@ -95,7 +95,7 @@ cohort.createOrReplaceTempView("patients")
 # COMMAND ----------
 
 # MAGIC %sql
-# MAGIC SELECT patient_id, s.ite, s.ite_lower, s.ite_upper, s.ite_recommendation
-# MAGIC FROM (SELECT patient_id, effect(struct(*)) AS s FROM patients)
-# MAGIC ORDER BY s.ite
+# MAGIC SELECT patient_id, ite, ite_lower, ite_upper, ite_recommendation
+# MAGIC FROM (SELECT patient_id, inline(array(effect(struct(*)))) FROM patients)
+# MAGIC ORDER BY ite
 # MAGIC LIMIT 10

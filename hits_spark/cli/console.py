@@ -49,12 +49,14 @@ class _Steps(logging.Handler):
 @contextmanager
 def progress() -> Iterator[None]:
     usual, level, propagate = warnings.showwarning, log.level, log.propagate
+    shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
-        if issubclass(category, HITSWarning):
-            log.warning("%s", message)
-        else:
+        if not issubclass(category, HITSWarning):
             usual(message, category, *rest, **named)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            log.warning("%s", message)
 
     with Console(stderr=True).status("Starting") as status, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")

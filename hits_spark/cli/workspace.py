@@ -70,6 +70,9 @@ class Workspace:
             chosen.withColumns({n: lit(v) for n, v in constants.items()}) if constants else chosen
         )
 
+    def spread(self, frame: Any, partitions: int | None) -> Any:
+        return frame if self.spark is None or partitions is None else frame.repartition(partitions)
+
     def count(self, frame: Any) -> int:
         return len(frame) if self.spark is None else frame.count()
 

@@ -16,6 +16,7 @@ from mlflow.models import Model, ModelSignature
 
 from hits_spark.api.model import HITSModel
 from hits_spark.descriptions.docstrings import documented
+from hits_spark.diagnostics.privacy import warn_of_few_carriers
 from hits_spark.engines import is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import staged_folder
@@ -39,6 +40,7 @@ def save_model(
 ) -> None:
     """Write an MLflow model folder, with no pickle and no input example."""
     require_no_rows(model, allow_rows)
+    warn_of_few_carriers(model)
     description = mlflow_model or Model()
     description.signature = signature or signature_of(model, _scores_of_nobody(model))
     description.add_flavor(FLAVOR_NAME, data=DATA, version=__version__)

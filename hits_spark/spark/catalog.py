@@ -144,9 +144,8 @@ def _replace_partition(spark: SparkSession, stage: str, name: str, delivery: Del
     usual = spark.conf.get(_OVERWRITE_MODE)
     spark.conf.set(_OVERWRITE_MODE, "static")  # or the batch's emptied partitions would stay
     try:
-        spark.sql(
-            f"INSERT OVERWRITE {name} PARTITION ({in_batch(delivery)}) SELECT {columns} FROM {stage}"
-        )
+        batch = f"{name} PARTITION ({in_batch(delivery)})"
+        spark.sql(f"INSERT OVERWRITE {batch} SELECT {columns} FROM {stage}")
     finally:
         spark.conf.set(_OVERWRITE_MODE, usual or "static")
 

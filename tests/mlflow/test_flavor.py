@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hits_spark import HITS, HITSError
+from hits_spark import HITS, HITSError, HITSWarning
 from hits_spark.mlflow import load_model, log_model, save_model
 from tests.mlflow.support import assert_same_scores, mixed_cohort
 from tests.support import Engine, fit, make_cohort
@@ -140,6 +140,12 @@ pyfunc.predict(pandas.read_parquet("in.parquet")).to_parquet("out.parquet")
 """
     subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, check=True)
     assert_same_scores(pd.read_parquet(tmp_path / "out.parquet"), model.transform(mixed_cohort(20)))
+
+
+def test_logging_warns_of_a_column_with_one_carrier():
+    model = fit(make_cohort(100, p=3).assign(rare=np.arange(100) == 7))
+    with pytest.warns(HITSWarning, match="'rare'"):
+        log_model(model)
 
 
 def test_a_model_with_rows_is_logged_only_on_request():

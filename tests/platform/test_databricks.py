@@ -72,6 +72,7 @@ def test_the_bundles_jobs_fit_score_and_fail(spark, store, tmp_path):
         output=str(tmp_path / "volume"),
         model_name="main.default.ra",
         tracking_uri=store,
+        registry_uri=store,
         experiment="hits",
     )
 

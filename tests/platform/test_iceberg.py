@@ -12,7 +12,6 @@ from tests.platform.contest import assert_one_whole_output
 from tests.platform.launch import QUIET, write_study
 from tests.support import fit, make_cohort
 
-jars = pytest.importorskip("snowpark_connect_deps_iceberg", reason="needs Iceberg's jar")
 pytestmark = pytest.mark.platform
 
 
@@ -20,6 +19,7 @@ pytestmark = pytest.mark.platform
 def lake(tmp_path_factory):
     from pyspark.sql import SparkSession
 
+    jars = pytest.importorskip("snowpark_connect_deps_iceberg", reason="needs Iceberg's jar")
     (jar,) = Path(jars.__file__).parent.glob("jars/iceberg-spark-runtime-3.5_2.12-*.jar")
     settings = QUIET | {
         "spark.driver.extraClassPath": str(jar),
