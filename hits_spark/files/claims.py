@@ -21,6 +21,7 @@ from hits_spark.errors import HITSError
 
 LEASE_SECONDS = 600
 _RENEWAL_SECONDS = 30
+_SECONDS_TO_STEP_BACK = 30
 _HOST = re.sub(r"[^A-Za-z0-9.]", "_", socket.gethostname())[:40]
 
 
@@ -81,7 +82,7 @@ def claimed(board: Board, target: object, patience: float = 2) -> Iterator[Claim
     )
     renewal = threading.Thread(target=_renew, args=(claim, ended), daemon=True)
     try:
-        _acquire(claim, time.monotonic() + patience)
+        _acquire(claim, patience)
         renewal.start()
         yield claim
     finally:
@@ -93,8 +94,8 @@ def claimed(board: Board, target: object, patience: float = 2) -> Iterator[Claim
             board.withdraw(claim.job)
 
 
-def _acquire(claim: Claim, deadline: float) -> None:
-    board = claim.board
+def _acquire(claim: Claim, patience: float) -> None:
+    board, start = claim.board, time.monotonic()
     while True:
         posted = board.posted()
         is_posted = posted.pop(claim.job, None) is not None
@@ -104,10 +105,11 @@ def _acquire(claim: Claim, deadline: float) -> None:
         if not rivals:
             board.post(claim.job)
             continue
-        # Of jobs that start together, all but one step back.
-        if is_posted and rivals[0] < claim.job:
+        # Of jobs that start together, all but the first by name step back. It waits for them.
+        is_first = is_posted and claim.job < rivals[0]
+        if is_posted and not is_first:
             board.withdraw(claim.job)
-        if time.monotonic() > deadline:
+        if time.monotonic() - start > patience + is_first * _SECONDS_TO_STEP_BACK:
             raise HITSError(
                 f"Another job ({rivals[0]}) is writing {claim.target}. Wait for it, or give each "
                 f"job its own output. If it was killed, its claim lapses in {LEASE_SECONDS // 60} "

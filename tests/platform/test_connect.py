@@ -15,7 +15,7 @@ from hits_spark import HITSError
 from hits_spark.postestimation.score_options import ScoreOptions
 from tests.mlflow.support import store_uri
 from tests.platform.contest import assert_one_whole_output
-from tests.platform.launch import assert_study_scored, environment, spark_submit, write_study
+from tests.platform.launch import ROOT, assert_study_scored, environment, spark_submit, write_study
 from tests.support import ROLES, Engine, assert_same_effects, fit, make_cohort
 
 pytest.importorskip("pyspark", minversion="4")
@@ -47,7 +47,7 @@ def server(tmp_path_factory):
     ]
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(
-            submit, cwd=folder, env=environment(**settings), stdout=log, stderr=log, process_group=0
+            submit, cwd=folder, env=environment(**settings, PYTHONPATH=ROOT), stdout=log, stderr=log, process_group=0
         )
     try:
         deadline = time.monotonic() + 180
