@@ -154,8 +154,8 @@ def _other_labels(first_pass: Totals, roles: Roles) -> Iterator[str]:
     named = roles.treated is not None or bool(roles.arms)
     if others and (not named or others < 0.05 * first_pass["eligible"].total()):
         yield (
-            f"{others:,} row(s) are left out because {roles.treatment!r} has another label than the "
-            f"arms'. It holds {first_pass['role_labels', roles.treatment].describe()}. Give an arm "
+            f"{others:,} row(s) are left out because {roles.treatment!r} names no arm. "
+            f"It holds {first_pass['role_labels', roles.treatment].describe()}. Give an arm "
             "all its spellings in `treated`, `control` or `arms`, or choose the rows with `where`."
         )
     if roles.event_labels is not None:

@@ -20,7 +20,7 @@ from hits_spark.features.shapes import usual_unit
 from hits_spark.tables.amounts import is_currency
 from hits_spark.tables.labels import label_of
 from hits_spark.tables.passes import Passes
-from hits_spark.tables.schema import Table
+from hits_spark.tables.schema import Schema, Table
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,7 @@ def survey_table(
     """Notes each problem and goes on. It raises only when nothing more can be learned."""
     schema = table.schema
     roles = estimator.part(Roles).matched_to(schema, problems)
-    for form, names in roles.inputs().items():
-        for name in names:
-            with problems.noting():
-                schema.select(**{form: [name]})
-    roles_found = not problems.errors
+    roles_found = _can_be_read(roles, schema, problems)
     rules = estimator.part(Rules).spelt_as(schema, roles.columns, problems)
     candidates = Candidates.of(schema, roles, rules, problems)
     if not rules.min_prevalence:
@@ -68,6 +64,16 @@ def survey_table(
         encoding = learner.encoding()
     usable = rows_sound and encoding is not None and encoding.names
     return Survey(passes, roles, first_pass, learner, encoding if usable else None)
+
+
+def _can_be_read(roles: Roles, schema: Schema, problems: Problems) -> bool:
+    wanted = [(form, name) for form, names in roles.inputs().items() for name in names]
+    readable = 0
+    for form, name in wanted:
+        with problems.noting():
+            schema.select(**{form: [name]})
+            readable += 1
+    return readable == len(wanted)
 
 
 def _read(passes: Passes, step: FirstPass) -> tuple[FirstPass, Totals]:

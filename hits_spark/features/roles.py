@@ -142,8 +142,8 @@ class Roles:
         }
 
     def matched_to(self, schema: Schema, problems: Problems) -> "Roles":
-        """In the table's own spelling. A column that it lacks keeps its name, and is a problem."""
-        names: dict[str, Any] = {"where": []}
+        """In the table's own spelling. A column that it lacks is noted, and if possible let go."""
+        names: dict[str, Any] = {"where": [], "id": None, "cluster": None, "weight": None}
         for role in (role for role in _COLUMNS if getattr(self, role) is not None):
             with problems.noting():
                 names[role] = schema.spelling(getattr(self, role))

@@ -63,8 +63,8 @@ class Vetting:
             self._warn_of_emptiness(name)
         if 0 < shapes["total"] < SMALLEST_SHOWN:
             self.problems.warnings.append(
-                f"Column {name!r} has a word such as 'Total' in {shapes['total']} row(s), which may "
-                "be totals and not patients. Remove them, or leave them out with `where`."
+                f"Column {name!r} has a word such as 'Total' in {shapes['total']} row(s), which "
+                "may be totals and not patients. Remove them, or leave them out with `where`."
             )
         if 2 * shapes["date"] > filled:
             self.set_aside(name, "it holds dates", "Turn it into a number")
