@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hits_spark.api import checks
+from hits_spark.api.examination import examined
 from hits_spark.api.leaks import check_leaks, is_yes_or_no
 from hits_spark.api.row_checks import shortages
 from hits_spark.api.specification import Specification
@@ -33,6 +34,7 @@ from hits_spark.features.problems import Problems
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.roles import Roles
 from hits_spark.features.screen import screened
+from hits_spark.postestimation.eligible import censoring_of
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
 
@@ -87,6 +89,9 @@ def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> 
         assert review.summed is not None
         roles, (encoding, cohort, totals, moments) = survey.roles, _expanded(review.summed)
         fitted = fit_arms(cohort, moments, settings, clustered=roles.cluster is not None)
+        complete = not any(survey.first_pass["no_outcome"].values())
+        fitted, doubts = examined(fitted, cohort, survey.passes, roles, encoding, complete)
+    problems.warnings.extend(doubts)
     rows, seconds = survey.first_pass["rows"], survey.passes.seconds
     preparation = Preparation(
         rows, review.dropped, problems.warnings, seconds, start, review.revealing
@@ -120,9 +125,9 @@ def review_table(estimator: Specification, survey: Survey, problems: Problems) -
         problems.warnings.extend(reasons.unusable_value_warnings(review.left_out))
         return review
     with problems.noting():
-        cohort = cohort_of(survey.passes, roles, encoding, estimator.part(Settings))
-        if (narrower := within_width(encoding, cohort, review.dropped)) is not encoding:
-            encoding, cohort = narrower, with_encoding(cohort, narrower)
+        settings = estimator.part(Settings)
+        encoding = within_width(survey.passes, roles, encoding, settings, review.dropped)
+        cohort = cohort_of(survey.passes, roles, encoding, settings)
         totals = early_moments(first_pass, encoding) or cohort.total(arm_moments, "Summing moments")
         review.left_out = rows_left_out(totals)
         moments = checked_moments(estimator, roles, encoding, totals, first_pass, problems)
@@ -134,10 +139,14 @@ def review_table(estimator: Specification, survey: Survey, problems: Problems) -
     return review
 
 
-def within_width(encoding: Encoding, cohort: Cohort, dropped: dict[str, str]) -> Encoding:
+def within_width(
+    passes: Passes, roles: Roles, encoding: Encoding, settings: Settings, dropped: dict[str, str]
+) -> Encoding:
     """Screens the codes if they are too many, and adds to `dropped` how many went."""
     if len(encoding.names) <= encoding.rules.max_columns:
         return encoding
+    # A model of the censoring on all the codes would be as wide as what the screen avoids.
+    cohort = cohort_of(passes, replace(roles, censoring="arm"), encoding, settings)
     encoding, screened_out = screened(encoding, cohort)
     dropped |= screened_out
     return encoding
@@ -191,9 +200,8 @@ def checked_parts(
 
 def cohort_of(passes: Passes, roles: Roles, encoding: Encoding, settings: Settings) -> Cohort:
     cohort = TableCohort(passes, RowReader(roles, encoding, with_folds=settings.penalty == "cv"))
-    if roles.horizon is None:
-        return cohort
-    return Censored.of(cohort, len(roles.arm_names), roles.horizon, settings.family == "binomial")
+    censoring = censoring_of(cohort, roles, settings.family)
+    return cohort if censoring is None else Censored(cohort, censoring)
 
 
 def with_encoding(cohort: Any, encoding: Encoding) -> Cohort:

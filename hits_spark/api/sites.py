@@ -62,8 +62,8 @@ class SharedEncoding:
             survey = survey_table(estimator, table, code_names or {}, problems, try_moments=False)
         assert survey.encoding is not None
         roles, dropped = survey.roles, survey.learner.dropped
-        cohort = fitting.cohort_of(survey.passes, roles, survey.encoding, estimator.part(Settings))
-        encoding = fitting.within_width(survey.encoding, cohort, dropped)
+        settings = estimator.part(Settings)
+        encoding = fitting.within_width(survey.passes, roles, survey.encoding, settings, dropped)
         for caution in problems.warnings:
             warnings.warn(caution, HITSWarning, stacklevel=2)
         shared = cls(estimator.sealed(), roles, encoding, dropped)

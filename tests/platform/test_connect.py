@@ -47,7 +47,12 @@ def server(tmp_path_factory):
     ]
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(
-            submit, cwd=folder, env=environment(**settings, PYTHONPATH=ROOT), stdout=log, stderr=log, process_group=0
+            submit,
+            cwd=folder,
+            env=environment(**settings, PYTHONPATH=ROOT),
+            stdout=log,
+            stderr=log,
+            process_group=0,
         )
     try:
         deadline = time.monotonic() + 180
