@@ -170,6 +170,6 @@ def require_width(columns: int, rules: Rules) -> None:
         raise HITSError(
             f"The features come to {columns:,} columns, over the limit of {rules.max_columns:,}: "
             f"each Gram matrix would take {8 * columns**2 / 1e9:.1f} GB. Drop rare codes with "
-            "`min_prevalence`, keep the most relevant with `screen`, name fewer `features`, or "
-            "raise `max_columns`."
+            "`min_prevalence`, keep the most relevant codes with `screen`, name fewer `features`, "
+            "or raise `max_columns`."
         )

@@ -28,13 +28,15 @@ def screened(encoding: Encoding, cohort: Cohort) -> tuple[Encoding, dict[str, st
     score = _scores(totals, rules.min_level_count)
     starts = np.cumsum([0, *(len(block.names) for block in encoding.blocks)])
     cost = np.zeros(len(score), int)  # of each code: its column, and any indicator of gaps
-    room = rules.max_columns - (rules.expand_budget if rules.expand else 0)
+    room = rules.max_columns
     for block, start in zip(encoding.blocks, starts, strict=False):
         if isinstance(block, Numbers) and is_screened(block):
             cost[start : start + len(block.keys)] = 1
             cost[start + block.indicated] = 2
         else:
             room -= len(block.names)
+    if rules.expand:
+        room -= min(rules.expand_budget, room // 2)
     # Rounded, so that ties fall the same way however the rows were ordered.
     order = np.argsort(-score.astype(np.float32), kind="stable")
     kept = np.zeros(len(score), bool)
@@ -49,7 +51,11 @@ def screened(encoding: Encoding, cohort: Cohort) -> tuple[Encoding, dict[str, st
             )
             block = block.keeping(chosen)
         blocks.append(block)
-    return replace(encoding, blocks=[block for block in blocks if block.names]), dropped
+    if not (blocks := [block for block in blocks if block.names]):
+        raise HITSError(
+            "No code passes the screen: all are too rare. Group them into broader ones."
+        )
+    return replace(encoding, blocks=blocks), dropped
 
 
 def _sums(rows: Rows) -> Totals:

@@ -17,7 +17,7 @@ from hits_spark.features.encoding import Category
 from hits_spark.features.levels import digest
 from hits_spark.features.shapes import shape_of
 from hits_spark.tables.labels import MISSING, label_of, numeric_label, parse_number, value_key
-from tests.support import assert_same_effects, fit, make_cohort
+from tests.support import Engine, assert_same_effects, fit, make_cohort
 
 WRITINGS = {
     "x0": lambda v: f"${v:,.2f}" if v >= 0 else f"(${-v:,.2f})",
@@ -114,6 +114,17 @@ def test_a_value_is_one_level_across_types_and_engines(engine, cohort, spellings
     assert_same_effects(last.transform(frames[0][:6]), expected)
     for frame in frames[1:]:
         assert_same_effects(engine.score(model, frame[:6]), expected)
+
+
+@pytest.mark.parametrize("spellings", SPELLINGS, ids=["whole", "fraction", "long", "time"])
+def test_sql_finds_the_same_levels(spark, tmp_path, cohort, spellings):
+    from hits_spark.sql import register
+
+    engine, model = Engine(spark, tmp_path), fit(sited(cohort, spellings[0]), categorical="site")
+    register(spark, "effect", model)
+    patients = sited(cohort, spellings[-2])[:6]
+    scores = engine.frame(patients).selectExpr("effect(struct(*)) AS s").select("s.*")
+    assert_same_effects(engine.pandas(scores), model.transform(patients))
 
 
 @given(st.integers(-(10**18), 10**18), st.integers(0, 6))
