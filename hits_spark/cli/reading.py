@@ -20,12 +20,13 @@ def read_patients(workspace: Workspace, config: Config, estimator: HITS) -> Any:
     options = _options(config, tuple(name for name in (id, *labels) if name is not None))
     frame = workspace.read(config.required("data"), options)
     if config.codes is None:
-        return frame
+        return workspace.spread(frame, config.partitions)
     if id is None:
         raise HITSError("`codes` are matched to patients by `id`, so name that column too.")
     patient, code = config.codes_patient or id, config.codes_code
     long = workspace.read(config.codes, ReadOptions(text_columns=(patient, code), beside=options))
-    return with_codes(frame, long, id=id, patient=patient, code=code, value=config.codes_value)
+    joined = with_codes(frame, long, id=id, patient=patient, code=code, value=config.codes_value)
+    return workspace.spread(joined, config.partitions)
 
 
 def read_code_names(config: Config) -> dict[str, str]:
