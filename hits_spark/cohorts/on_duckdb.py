@@ -1,0 +1,105 @@
+"""Run a cohort's SQL in process."""
+
+from collections.abc import Mapping
+from itertools import count
+from typing import Any
+
+import duckdb
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hits_spark.cohorts.database import Storage
+from hits_spark.errors import HITSError
+from hits_spark.tables.labels import label_of
+
+_STORAGE = {
+    Storage.INTEGER: pa.types.is_integer,
+    Storage.FRACTION: lambda type: pa.types.is_floating(type) or pa.types.is_decimal(type),
+    Storage.TIMESTAMP: pa.types.is_timestamp,
+    Storage.DATE: pa.types.is_date,
+}
+# It downloads nothing, and spills no patient's records to disk.
+_SETTINGS: dict[str, Any] = {"autoinstall_known_extensions": False, "temp_directory": ""}
+
+
+class DuckDatabase:
+    timestamp = "TIMESTAMP"
+
+    def __init__(self) -> None:
+        self._connection = duckdb.connect(config=_SETTINGS)
+        self._connection.execute("SET enable_progress_bar = false")
+        self._numbers = count()
+
+    def load(self, frame: Any, columns: Mapping[str, str]) -> tuple[str, dict[str, Storage]]:
+        table = pa.table({new: _plain(frame[old]) for new, old in columns.items()})
+        view = f"source_{next(self._numbers)}"
+        self._connection.register(view, table)
+        return view, {
+            field.name: next(
+                (s for s, holds in _STORAGE.items() if holds(field.type)), Storage.TEXT
+            )
+            for field in table.schema
+        }
+
+    def view(self, name: str, query: str, *, keep: bool = False) -> str:
+        """Everything is kept, so that dates are parsed once and the planner knows each size."""
+        name = f"{name}_{next(self._numbers)}"
+        self._run(f"CREATE TABLE {name} AS {query}")
+        return name
+
+    def rows(self, query: str) -> list[dict[str, Any]]:
+        result = self._run(query)
+        names = [column[0] for column in result.description]
+        return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
+
+    def frame(self, query: str) -> pd.DataFrame:
+        return self._run(f"{query} ORDER BY 1").df()
+
+    def _run(self, query: str) -> Any:
+        try:
+            return self._connection.execute(query)
+        except duckdb.OutOfMemoryException:
+            raise HITSError(
+                "The records do not fit in memory. Build the cohort on Spark."
+            ) from None
+
+    def text(self, value: str) -> str:
+        return " || chr(0) || ".join(
+            "'" + part.replace("'", "''") + "'" for part in value.split("\0")
+        )
+
+    def starts_with(self, text: str, prefix: str) -> str:
+        return f"starts_with({text}, {self.text(prefix)})"
+
+    def microseconds(self, start: str, end: str) -> str:
+        return f"date_diff('microsecond', {start}, {end})"
+
+    def gathered_map(self, key: str, value: str) -> str:
+        entries = f"list({{'k': {key}, 'v': {value}}}) FILTER (WHERE {value} IS NOT NULL)"
+        return f"map_from_entries(list_sort({entries}))"
+
+    def map_of(self, values: Mapping[str, str]) -> str:
+        entries = ", ".join(f"{{'k': {self.text(k)}, 'v': {v}}}" for k, v in values.items())
+        return f"map_from_entries([entry for entry in [{entries}] if entry.v IS NOT NULL])"
+
+    def or_empty(self, map: str, type: str) -> str:
+        return f"coalesce({map}, CAST(MAP {{}} AS MAP(STRING, {type})))"
+
+    def each(self, array: str) -> str:
+        return f"unnest({array})"
+
+
+def _plain(column: Any) -> Any:
+    """An Arrow column of a simple type. A time with a zone becomes that zone's clock time."""
+    if isinstance(column, pd.Series):
+        try:
+            column = pa.array(column, from_pandas=True)
+        except (pa.ArrowException, OverflowError):  # numbers and text together
+            column = pa.array(column.map(label_of, na_action="ignore"), from_pandas=True)
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_timestamp(column.type):
+        clock = pc.local_timestamp(column) if column.type.tz else column
+        return clock.cast(pa.timestamp("us"), safe=False)
+    return column.cast(pa.string()) if pa.types.is_null(column.type) else column
