@@ -1,7 +1,7 @@
 """Count what scoring found in a table, and how far its patients are from the fitted ones."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class ScoreSummary:
     imputed: dict[str, int]  # cells, by column
     unreadable: dict[str, int]
     drift: dict[str, float]  # of each design column's mean, in the fit's standard deviations
+    choices: dict[str, int] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -36,10 +37,10 @@ def summarise_scores(
 ) -> ScoreSummary:
     """Count the statuses and the advice, and measure how far the patients have drifted."""
     table, encoding = as_table(scores), model.encoding
-    status, advice, discovery = (
-        f"{prefix}_{end}" for end in ("status", "recommendation", "discovery")
+    status, advice, discovery, choice = (
+        f"{prefix}_{end}" for end in ("status", "recommendation", "discovery", "choice")
     )
-    counted = [status, *(name for name in (advice, discovery) if name in table.schema)]
+    counted = [status, *(name for name in (advice, discovery, choice) if name in table.schema)]
 
     def count(batch: Batch) -> Totals:
         return {name: Counter(batch.labels(name).map(str, object).tolist()) for name in counted}
@@ -69,6 +70,7 @@ def summarise_scores(
         imputed=section(problems, "missing"),
         unreadable=section(problems, "unreadable"),
         drift=_drift(model, totals),
+        choices=counts(choice),
     )
 
 
