@@ -5,7 +5,8 @@ python -m benchmarks.screening [COHORTS]
 
 import sys
 import warnings
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,34 +16,48 @@ from benchmarks.common import ROLES, keep
 from hits_spark import HITS, with_matrix
 
 PATIENTS, CODES, KEPT, SCORED = 4000, 20_000, 100, 300
-# How many codes confound, and each one's effect on the outcome and on the log odds of treatment.
+
+
+class Design(NamedTuple):
+    confounders: int
+    on_outcome: float  # each one's effect
+    on_treatment: float  # in log odds
+    modifier: tuple[float, float]  # what one more code adds in the treated arm, and in the other
+    family: str = "gaussian"
+
+
 DESIGNS = {
-    "10 strong confounders": (10, 0.8, 0.6),
-    "200 weak confounders": (200, 0.08, 0.12),
+    "10 strong confounders (tuned on)": Design(10, 0.8, 0.6, (0.8, 0.0)),
+    "The same, with a modifier that crosses over (tuned on)": Design(10, 0.8, 0.6, (0.4, -0.4)),
+    "200 weak confounders": Design(200, 0.08, 0.12, (0.8, 0.0)),
+    "A yes or no, with 5 confounders (tuned on)": Design(5, 1.0, 0.9, (0.8, 0.0), "binomial"),
+    "40 moderate confounders": Design(40, 0.25, 0.25, (0.0, 0.6)),
 }
-# Beside them, one code modifies the effect: what it adds in the treated arm, and in the other.
-MODIFIERS = {"one-sided": (0.8, 0.0), "crossing": (0.4, -0.4)}
 
 
-def draw(design: str, modifier: str, seed: int) -> tuple[pd.DataFrame, sparse.csr_matrix, Any]:
+def draw(design: Design, seed: int) -> tuple[pd.DataFrame, sparse.csr_matrix, np.ndarray]:
     """About 50 codes a patient, from common to very rare. The first ones are those that matter."""
-    rng, (count, on_outcome, on_treatment) = np.random.default_rng(seed), DESIGNS[design]
+    rng = np.random.default_rng(seed)
     carriers = rng.binomial(PATIENTS, np.minimum(0.1, 8 / np.arange(1, CODES + 1)))
     where = rng.integers(PATIENTS, size=carriers.sum()), np.repeat(np.arange(CODES), carriers)
     x = sparse.csr_matrix((np.ones(carriers.sum()), where), (PATIENTS, CODES)).sign()
-    burden = np.asarray(x[:, 1 : count + 1].sum(axis=1)).ravel()
-    arm = rng.random(PATIENTS) < special.expit(on_treatment * (burden - burden.mean()))
-    carrier, (treated, control) = x[:, 0].toarray().ravel(), MODIFIERS[modifier]
-    effect = 0.5 + (treated - control) * carrier
-    y = on_outcome * burden + control * carrier + arm * effect + rng.standard_normal(PATIENTS)
-    return pd.DataFrame({"arm": arm * 1, "y": y}), x, effect
+    burden = np.asarray(x[:, 1 : design.confounders + 1].sum(axis=1)).ravel()
+    arm = rng.random(PATIENTS) < special.expit(design.on_treatment * (burden - burden.mean()))
+    means = design.on_outcome * burden + np.outer(design.modifier, x[:, 0].toarray())
+    means[0] += 0.5
+    if design.family == "binomial":
+        means = special.expit(means - 2)
+        y = 1.0 * (rng.random(PATIENTS) < np.where(arm, *means))
+    else:
+        y = np.where(arm, *means) + rng.standard_normal(PATIENTS)
+    return pd.DataFrame({"arm": arm * 1, "y": y}), x, means[0] - means[1]
 
 
-def measure(design: str, modifier: str, screen: bool, seed: int) -> dict[str, float]:
-    patients, x, effect = draw(design, modifier, seed)
-    x = x if screen else x[:, : DESIGNS[design][0] + 1]
+def measure(design: Design, screen: bool, seed: int) -> dict[str, float]:
+    patients, x, effect = draw(design, seed)
+    x = x if screen else x[:, : design.confounders + 1]
     options: dict[str, Any] = {"screen": True, "max_columns": KEPT} if screen else {}
-    model = HITS(**ROLES, **options).fit(with_matrix(patients, x))
+    model = HITS(**ROLES, **options, family=design.family).fit(with_matrix(patients, x))
     average, scores = model.average_effect().iloc[0], model.transform(x[:SCORED])
     covered = (scores["ite_lower"] <= effect[:SCORED]) & (effect[:SCORED] <= scores["ite_upper"])
     return {
@@ -50,19 +65,17 @@ def measure(design: str, modifier: str, screen: bool, seed: int) -> dict[str, fl
         "average: se": average.se,
         "average: coverage": average.lower <= effect.mean() <= average.upper,
         "patients: coverage": covered.mean(),
-        "modifier's carriers: coverage": covered[effect[:SCORED] != 0.5].mean(),
+        "modifier's carriers: coverage": covered[x[:SCORED, 0].toarray().ravel() > 0].mean(),
     }
 
 
 def run(cohorts: int) -> list[dict[str, Any]]:
     rows = []
-    strong, weak = DESIGNS
-    for design, modifier in ((strong, "one-sided"), (strong, "crossing"), (weak, "one-sided")):
-        for screen in (True, False):
-            draws = pd.DataFrame([measure(design, modifier, screen, s) for s in range(cohorts)])
-            codes = f"{KEPT} screened" if screen else "the true ones"
-            setting = {"design": f"{design}, {modifier} modifier", "codes": codes}
-            rows.append(setting | {"cohorts": cohorts} | draws.mean().round(3).to_dict())
+    for (name, design), screen in product(DESIGNS.items(), (True, False)):
+        draws = pd.DataFrame([measure(design, screen, 1000 + seed) for seed in range(cohorts)])
+        codes = f"{KEPT} screened" if screen else "the true ones"
+        setting = {"design": name, "codes": codes, "cohorts": cohorts}
+        rows.append(setting | draws.mean().round(3).to_dict())
     return rows
 
 

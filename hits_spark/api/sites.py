@@ -13,6 +13,7 @@ import numpy as np
 
 from hits_spark.api import fitting, storage
 from hits_spark.api.model import HITS, TAGS, HITSModel
+from hits_spark.api.review import checked_moments, cohort_of, within_width
 from hits_spark.api.row_checks import listed
 from hits_spark.api.survey import survey_table
 from hits_spark.api.tags import Tags
@@ -63,7 +64,7 @@ class SharedEncoding:
         assert survey.encoding is not None
         roles, dropped = survey.roles, survey.learner.dropped
         settings = estimator.part(Settings)
-        encoding = fitting.within_width(survey.passes, roles, survey.encoding, settings, dropped)
+        encoding = within_width(survey.passes, roles, survey.encoding, settings, dropped)
         for caution in problems.warnings:
             warnings.warn(caution, HITSWarning, stacklevel=2)
         shared = cls(estimator.sealed(), roles, encoding, dropped)
@@ -74,7 +75,7 @@ class SharedEncoding:
         """Sum a cohort in one pass."""
         require_min_count(min_count)
         passes, settings = Passes(as_table(cohort)), self.estimator.part(Settings)
-        source = fitting.cohort_of(passes, self.roles, self.encoding, settings)
+        source = cohort_of(passes, self.roles, self.encoding, settings)
         totals = source.total(_moments_and_carriers, "Summing moments")
         arms = {arm: part for (arm, _), part in section(totals, "moments").items()}
         if not arms:
@@ -174,9 +175,7 @@ class SiteMoments:
         totals |= {"left_out": self.left_out, "problems": self.problems}
         problems = Problems(warnings=list(self.warnings))
         with problems.refusing():
-            moments = fitting.checked_moments(
-                shared.estimator, roles, encoding, totals, {}, problems
-            )
+            moments = checked_moments(shared.estimator, roles, encoding, totals, {}, problems)
         fitted = fit_arms(_NoRows(), moments, settings)
         rows = moments.pooled.count + sum(self.left_out.values())
         preparation = fitting.Preparation(

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hits_spark.api.row_checks import row_errors, row_warnings
+from hits_spark.api.row_checks import row_errors
+from hits_spark.api.row_warnings import row_warnings
 from hits_spark.api.specification import Specification
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.errors import HITSError

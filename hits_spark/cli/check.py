@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hits_spark.api import fitting
 from hits_spark.api.checks import disclosure_warning
+from hits_spark.api.review import Review, review_table
 from hits_spark.api.survey import Survey, survey_table
 from hits_spark.cli import preflight
 from hits_spark.cli.config import Config
@@ -38,7 +38,7 @@ def check(config: Config) -> None:
             preflight.check_groups(config, cohort)
         with problems.noting():
             survey = survey_table(estimator, as_table(cohort), read_code_names(config), problems)
-            review = fitting.review_table(estimator, survey, problems)
+            review = review_table(estimator, survey, problems)
             if review.revealing:
                 problems.warnings.append(disclosure_warning(quoted(review.revealing)))
             lines = [_columns(review), "", *_rows(review), ""]
@@ -51,7 +51,7 @@ def check(config: Config) -> None:
         raise HITSError(f"{len(problems.errors)} problem(s) would stop a fit.")
 
 
-def _columns(review: fitting.Review) -> str:
+def _columns(review: Review) -> str:
     survey, schema = review.survey, review.survey.passes.table.schema
     missing = _missing_shares(survey.passes, survey.learner.rules)
     uses = dict(_uses(survey)) | {
@@ -88,7 +88,7 @@ def _uses(survey: Survey) -> Iterator[tuple[str, str]]:
                 )
 
 
-def _rows(review: fitting.Review) -> Iterator[str]:
+def _rows(review: Review) -> Iterator[str]:
     first_pass = review.survey.first_pass
     if "assigned" not in first_pass:
         yield f"The table has {first_pass['rows']:,} rows."
