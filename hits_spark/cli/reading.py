@@ -3,18 +3,29 @@
 from dataclasses import replace
 from typing import Any
 
-from hits_spark.api.model import HITS
+from hits_spark.api.model import HITS, HITSModel
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.cli.workspace import Workspace
+from hits_spark.cohorts.building import build, definition_of
+from hits_spark.cohorts.built import BuiltCohort
+from hits_spark.cohorts.definition import Definition
 from hits_spark.cohorts.layouts import with_codes
+from hits_spark.cohorts.opening import open_records
 from hits_spark.errors import HITSError
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.read import read_frame
 
 
-def read_patients(workspace: Workspace, config: Config, estimator: HITS) -> Any:
-    """The table in `data`, with its `codes`. Ids and categories keep their text as written."""
+def read_patients(
+    workspace: Workspace, config: Config, estimator: HITS, model: HITSModel | None = None
+) -> Any:
+    """The table in `data`, with its `codes`. Ids and categories keep their text as written.
+
+    Or else the table that is built from events: with `at`, as it was for `model`.
+    """
+    if config.cohort is not None or config.at is not None:
+        return read_cohort(workspace, config, model).patients
     id, labels = estimator.id, [estimator.cluster, *estimator.categorical]
     log.info("Opening the data")
     options = _options(config, tuple(name for name in (id, *labels) if name is not None))
@@ -27,6 +38,34 @@ def read_patients(workspace: Workspace, config: Config, estimator: HITS) -> Any:
     long = workspace.read(config.codes, ReadOptions(text_columns=(patient, code), beside=options))
     joined = with_codes(frame, long, id=id, patient=patient, code=code, value=config.codes_value)
     return workspace.spread(joined, config.partitions)
+
+
+def read_study(workspace: Workspace, config: Config, estimator: HITS) -> tuple[Any, Any]:
+    """The table of patients, and what to fit: that table, or the built cohort that holds it."""
+    if config.at is not None:
+        raise HITSError("`at` gives patients to score, who have no arm or outcome to fit.")
+    if config.cohort is None:
+        patients = read_patients(workspace, config, estimator)
+        return patients, patients
+    built = read_cohort(workspace, config)
+    if not built.attrition["patients"].iloc[-1]:
+        raise HITSError(f"Nobody enters the cohort.\n{built}")
+    if estimator.outcome == "event":
+        log.warning("With no `horizon`, a patient counts alike however short their follow-up was.")
+    return built.patients, built
+
+
+def read_cohort(
+    workspace: Workspace, config: Config, model: HITSModel | None = None
+) -> BuiltCohort:
+    if model is not None and (model.recruitment is not None or config.cohort is None):
+        definition = definition_of(model)
+    else:
+        definition = Definition.of(config.required("cohort"))
+    log.info("Building the cohort")
+    records = open_records(config.required("data"), workspace.spark, _options(config))
+    built = build(records, definition, config.at)
+    return replace(built, patients=workspace.spread(built.patients, config.partitions))
 
 
 def read_code_names(config: Config) -> dict[str, str]:

@@ -46,6 +46,12 @@ class Recruitment:
     def problem_sentences(self, counts: Counts) -> list[str]:
         return [f"{counts(count)} {what}." for what, count in self.problems.items()]
 
+    def as_text(self, least: int = SMALLEST_SHOWN) -> str:
+        counts = self.counts(least)
+        rounding = [f"Counts are rounded to the nearest {counts.step}."] if counts.step > 1 else []
+        table = self.shown(counts).set_index("step").rename_axis(None).to_string()
+        return "\n".join([table, *rounding, *self.problem_sentences(counts)])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BuiltCohort:
@@ -76,4 +82,4 @@ class BuiltCohort:
         return self.recruitment.definition.study(horizon)
 
     def __repr__(self) -> str:
-        return self.recruitment.shown(self.recruitment.counts()).to_string(index=False)
+        return self.recruitment.as_text()

@@ -105,10 +105,9 @@ class Definition:
         elif horizon is not None:
             study |= {"outcome": "time", "observed": "event", "horizon": horizon}
             study |= {"family": "binomial"} | ({"competing": "2"} if self.competing_death else {})
-        elif self.competing_death:
-            raise HITSError("A competing death needs a `horizon`, in days after the index.")
         else:
             study |= {"outcome": "event", "family": "binomial"}
+            study |= {"event": "1"} if self.competing_death else {}
             later.append("time")
         counts = [*self.code_columns, "care_days"]
         return study | {"exclude": ["index_time", *later], "log1p": counts}

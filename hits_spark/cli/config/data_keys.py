@@ -1,5 +1,8 @@
 """The keys that say which table to read, and how."""
 
+from typing import Any
+
+from hits_spark.cli.config.cohort_section import with_cohort_defaults
 from hits_spark.cli.config.section import Section, key
 
 
@@ -21,3 +24,10 @@ class Data(Section):
     codes_code: str = key("its code column", "code")
     codes_value: str | None = key("its value column (default: each row counts 1)")
     code_names: str | None = key("a table whose first two columns are a code and its name")
+    cohort: dict[str, Any] | None = key(
+        "builds the table from dated events, in place of data: see cohorts.md", yaml_only=True
+    )
+    at: str | None = key("take data as dated events, and its untreated patients on this date")
+
+    def __init__(self, **given: Any) -> None:
+        super().__init__(**with_cohort_defaults(given))

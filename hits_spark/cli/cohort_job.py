@@ -1,0 +1,71 @@
+"""`hits cohort`, and what a study on a built cohort adds to `hits run`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from hits_spark import mlflow as tracking
+from hits_spark.api.model import HITSModel
+from hits_spark.cli import output
+from hits_spark.cli.config import Config
+from hits_spark.cli.reading import read_cohort
+from hits_spark.cli.workspace import open_workspace
+from hits_spark.diagnostics.negative_controls import (
+    NegativeControls,
+    has_controls,
+    negative_controls,
+)
+from hits_spark.display.numbers import plain
+from hits_spark.display.terminal import printable
+from hits_spark.files.write import write_csv_file
+from hits_spark.mlflow.recruitment import log_controls, log_recruitment
+from hits_spark.validation import require_min_count
+
+PATIENTS, ATTRITION, NAMES = "cohort", "attrition.csv", "code_names.csv"
+
+
+def cohort(config: Config) -> None:
+    config.required("cohort")
+    require_min_count(config.min_count)
+    folder = output.checked_folder(config, [PATIENTS, ATTRITION, NAMES])
+    with tracking.tracked_run("cohort", config.tracking_uri, config.experiment):
+        with (
+            output.staged(folder, overwrite=config.overwrite) as stage,
+            open_workspace(config) as workspace,
+        ):
+            built = read_cohort(workspace, config)
+            workspace.write(
+                built.patients, str(stage / PATIENTS), format="parquet", overwrite=False
+            )
+            recruitment = built.recruitment
+            write_csv_file(
+                recruitment.shown(recruitment.counts(config.min_count)), stage / ATTRITION
+            )
+            names = pd.DataFrame(built.code_names.items(), columns=["code", "name"])
+            write_csv_file(names, stage / NAMES)
+        log_recruitment(recruitment, config.min_count)
+    closing = f"Written to {folder}: {PATIENTS}, {ATTRITION}, {NAMES}."
+    print(printable(recruitment.as_text(config.min_count)), closing, sep="\n")
+
+
+def controls_of(config: Config, model: HITSModel, patients: Any) -> NegativeControls | None:
+    if not has_controls(model):
+        return None
+    return negative_controls(model, patients, alpha=config.alpha, target=config.target)
+
+
+def log_cohort(config: Config, model: HITSModel, controls: NegativeControls | None) -> None:
+    if model.recruitment is not None:
+        log_recruitment(model.recruitment, config.min_count)
+    if controls is not None:
+        log_controls(controls)
+
+
+def describe_cohort(
+    config: Config, model: HITSModel, controls: NegativeControls | None
+) -> Iterator[str]:
+    if model.recruitment is not None:
+        yield printable(model.recruitment.as_text(config.min_count))
+    if controls is not None:
+        yield plain(" ".join(controls.sentences()))
