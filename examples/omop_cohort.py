@@ -1,9 +1,11 @@
-"""Build a new-user cohort and its long table of codes from OMOP tables.
+"""Write a cohort and its long table of codes from OMOP tables, for a study of plain tables.
 
     python examples/omop_cohort.py OMOP_FOLDER out/omop
     hits run conf/omop.yaml
 
 The study is that of OHDSI's Eunomia data: gastrointestinal bleeding after celecoxib or diclofenac.
+It takes every user of either drug. conf/eunomia.yaml is the stricter study, with observation
+periods, a washout and censoring, and needs no script.
 """
 
 import sys
@@ -11,62 +13,34 @@ from pathlib import Path
 
 import pandas as pd
 
-DRUGS = {1118084: "celecoxib", 1124300: "diclofenac"}
-BLEEDING = 192671
-FEMALE = 8532
-# Each table of events, with its concept and date columns.
-EVENTS = {
-    "condition_occurrence": ("condition_concept_id", "condition_start_date"),
-    "drug_era": ("drug_concept_id", "drug_era_start_date"),
-    "procedure_occurrence": ("procedure_concept_id", "procedure_date"),
-}
+from hits_spark.cohorts import build_cohort
 
-
-def read(folder: Path, table: str) -> pd.DataFrame:
-    return pd.read_csv(next(folder.glob(f"{table}.csv*"))).rename(columns=str.lower)
-
-
-def read_events(folder: Path, table: str) -> pd.DataFrame:
-    concept, date = EVENTS[table]
-    rows = read(folder, table)
-    return pd.DataFrame(
-        {
-            "person_id": rows["person_id"],
-            "concept_id": rows[concept],
-            "date": pd.to_datetime(rows[date]),
-        }
-    )
+DRUGS = {"celecoxib": [1118084], "diclofenac": [1124300]}
+BLEEDING = [192671]
+EVENTS = ("condition_occurrence", "drug_era", "procedure_occurrence")
+TABLES = (*EVENTS, "person", "concept", "concept_ancestor")
 
 
 def build(folder: Path, output: Path) -> None:
-    events = pd.concat([read_events(folder, table) for table in EVENTS])
-    # Each person enters on the day that they first take either drug.
-    starts = events[events["concept_id"].isin(list(DRUGS))].sort_values("date")
-    starts = starts.drop_duplicates("person_id").set_index("person_id")
-    events = events.assign(start=events["person_id"].map(starts["date"]))
-
-    ancestors = read(folder, "concept_ancestor")
-    bleeds = ancestors.loc[ancestors["ancestor_concept_id"] == BLEEDING, "descendant_concept_id"]
-    later = events[
-        (events["date"] > events["start"]) & events["concept_id"].isin([BLEEDING, *bleeds])
-    ]
-    person = read(folder, "person").set_index("person_id").loc[starts.index]
-    cohort = pd.DataFrame(
-        {
-            "drug": starts["concept_id"].map(DRUGS),
-            "bleeding": starts.index.isin(later["person_id"]),
-            "age": starts["date"].dt.year - person["year_of_birth"],
-            "female": person["gender_concept_id"] == FEMALE,
-        }
+    tables = {name: pd.read_csv(next(folder.glob(f"{name}.csv*"))) for name in TABLES}
+    built = build_cohort(
+        tables, arms=DRUGS, outcome=BLEEDING, washout=0, lookback=36_500, earlier_outcome=True
     )
-    # Only what came before the first dose may be a feature.
-    history = events[events["date"] < events["start"]]
-    codes = history.groupby(["person_id", "concept_id"]).size().rename("records")
-
+    patients = built.patients.rename(columns={"subject_id": "person_id", "arm": "drug"})
+    patients = patients.assign(bleeding=patients["event"] == 1, female=patients["sex"] == "F")
+    codes = [
+        (person, int(concept), records)
+        for person, counts in zip(patients["person_id"], patients["codes"], strict=True)
+        for concept, records in counts.items()
+    ]
+    written = {
+        "cohort": patients[["person_id", "drug", "bleeding", "age", "female"]],
+        "codes": pd.DataFrame(codes, columns=["person_id", "concept_id", "records"]),
+        "names": pd.DataFrame(built.code_names.items(), columns=["concept_id", "concept_name"]),
+    }
     output.mkdir(parents=True, exist_ok=True)
-    cohort.reset_index().to_parquet(output / "cohort.parquet")
-    codes.reset_index().to_parquet(output / "codes.parquet")
-    read(folder, "concept")[["concept_id", "concept_name"]].to_parquet(output / "names.parquet")
+    for name, table in written.items():
+        table.to_parquet(output / f"{name}.parquet")
 
 
 if __name__ == "__main__":

@@ -62,10 +62,11 @@ def log_cohort(config: Config, model: HITSModel, controls: NegativeControls | No
         log_controls(controls)
 
 
-def describe_cohort(
-    config: Config, model: HITSModel, controls: NegativeControls | None
-) -> Iterator[str]:
+def describe_cohort(config: Config, model: HITSModel) -> Iterator[str]:
     if model.recruitment is not None:
         yield printable(model.recruitment.as_text(config.min_count))
+
+
+def describe_controls(controls: NegativeControls | None) -> Iterator[str]:
     if controls is not None:
         yield plain(" ".join(controls.sentences()))

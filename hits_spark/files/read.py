@@ -10,7 +10,6 @@ import pyarrow as pa
 from hits_spark.errors import HITSError
 from hits_spark.files import formats, limits
 from hits_spark.files.columnar import read_columnar, read_delta
-from hits_spark.files.columnar import unreadable as unreadable
 from hits_spark.files.delimited import read_csv
 from hits_spark.files.frames import to_pandas
 from hits_spark.files.jsonl import read_jsonl
