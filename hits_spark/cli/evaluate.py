@@ -20,7 +20,7 @@ from hits_spark.policy import Rule
 from hits_spark.validation import require_min_count
 
 PAGE, NUMBERS = EVALUATION
-_SETTINGS = ("folds", "groups", "propensity", "alpha", "margin", "rule", "saved_rule")
+_SETTINGS = ("folds", "groups", "propensity", "alpha", "margin", "pooled", "rule", "saved_rule")
 
 
 def evaluate(config: Config) -> None:
@@ -40,6 +40,7 @@ def evaluate(config: Config) -> None:
                 propensity=config.propensity,
                 alpha=config.alpha,
                 margin=config.margin,
+                pooled=config.pooled,
                 rule=rule,
             )
         evaluation.write_evaluation(result, folder / PAGE, min_count=config.min_count)

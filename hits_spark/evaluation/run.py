@@ -35,6 +35,7 @@ from hits_spark.validation import require_number
     model="a fitted model, or a `HITS` to cross-fit",
     patients="a frame with the treatment, the outcome and the features",
     propensity=ROBUST_OPTIONS["propensity"],
+    pooled="also value the pooled choice",
     rule="also value this `Rule`; with folds, a function that learns one, such as `learn_rule`",
 )
 def evaluate(
@@ -46,10 +47,11 @@ def evaluate(
     propensity: float | str | None = None,
     alpha: float = 0.05,
     margin: float = 0.0,
+    pooled: bool = False,
     rule: Policy | Callable[[HITSModel, Any], Policy] | None = None,
 ) -> Evaluation:
     """Test a fitted model on held-out `patients`, or cross-fit an estimator on `folds` of them."""
-    options = ScoreOptions(alpha=alpha, margin=margin)
+    options = ScoreOptions(alpha=alpha, margin=margin, pooled=pooled)
     require_number("groups", groups, 2, 101)
     if not isinstance(propensity, str | None):
         require_number("propensity", propensity, CLIP, 1 - CLIP)

@@ -10,6 +10,7 @@ from hits_spark.api.model import HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.core.nuisance.censoring import Censoring
 from hits_spark.core.nuisance.robust_scores import CLIP, doubly_robust
+from hits_spark.core.status import SUPPORTED
 from hits_spark.errors import HITSError
 from hits_spark.evaluation.assignment import Assignment
 from hits_spark.features.reader import RowReader
@@ -96,6 +97,11 @@ class Scorer:
 
     def _choices(self, batch: Batch, columns: Mapping[str, Array]) -> dict[str, Array]:
         model, choices = self.model, {}
+        if self.options.pooled:
+            # With more arms `ite_choice` can name a third, so the choice is within the pair.
+            benefit = columns["ite_pooled"] * (1 if model.estimator.higher_is_better else -1)
+            supported = np.isin(columns["ite_status"], SUPPORTED)
+            choices[POOLED] = supported & (benefit > self.options.margin)
         if self.rule is not None:
             arms = self.rule.arms(batch)
             choices[RULE] = arms == model.treated

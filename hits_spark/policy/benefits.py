@@ -10,6 +10,7 @@ from hits_spark.core.aggregates.histograms import histograms
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.nuisance.robust_scores import ArmScores
+from hits_spark.core.nuisance.support import Support
 from hits_spark.policy.binning import Bins
 from hits_spark.policy.leaves import LeafSums, leaf_numbers
 from hits_spark.policy.search import Branch, leaves_of, sum_in_bins
@@ -28,6 +29,8 @@ class Benefits:
     sign: int  # 1 if a higher outcome is better
     costs: Array  # by arm
     held_out: float
+    support: Support | None
+    handicap: float  # about the spread of the outcome
 
     def survey(self, columns: Columns, varying: Array, eligible: Eligible) -> Totals:
         """Histograms of the patients who are learned from, of their weight and of their gains."""
@@ -55,7 +58,8 @@ class Benefits:
             self._benefit(eligible, scores),
             scores.received * (scores.seen > 0)[:, None],
         )
-        totals: Totals = {"clipped": int((scores.propensity < scores.floor).any(axis=1).sum())}
+        unlikely = (scores.propensity < scores.floor) | self._lacking(eligible)
+        totals: Totals = {"clipped": int(unlikely.any(axis=1).sum())}
         for part, members in (("learning", ~held_out), ("held out", held_out)):
             rows = eligible.rows.where(members)
             for position, (tree, features) in enumerate(trees if members.any() else ()):
@@ -67,7 +71,17 @@ class Benefits:
         return totals
 
     def _benefit(self, eligible: Eligible, scores: ArmScores) -> Array:
-        return self.sign * scores.scores - self.costs
+        """For learning, an arm that has nobody like a patient is worse than the one they had."""
+        benefit = self.sign * scores.scores - self.costs
+        shunned = self._lacking(eligible) & (eligible.lot >= self.held_out)[:, None]
+        return np.where(shunned, benefit[scores.received][:, None] - self.handicap, benefit)
+
+    def _lacking(self, eligible: Eligible) -> Array:
+        lacking = np.zeros((len(eligible.lot), len(self.costs)), bool)
+        if self.support is not None:
+            for arm in range(len(self.costs)):
+                lacking[:, arm] = self.support.gap_column(arm, eligible.rows.design) >= 0
+        return lacking
 
     def _gains(self, eligible: Eligible) -> tuple[Array, Array]:
         """Who is learned from; and for them, each later arm's weighted gain over the first."""

@@ -28,7 +28,7 @@ from hits_spark.validation import require_alpha, require_number
 
 # A split must raise the total benefit by this share of its standard error, so that of two trees
 # which are nearly as good, the shorter is taken.
-_PRICE_OF_A_SPLIT = 0.25
+_PRICE_OF_A_SPLIT = 0.5
 
 
 @documented(**RULE_OPTIONS, **ROBUST_OPTIONS)
@@ -50,7 +50,9 @@ def learn_rule(
     candidates = candidates_of(model, None if features is None else column_names(features))
     costs, sign = _costs(model, cost), 1 if model.estimator.higher_is_better else -1
     eligible, scorer = cross_fitted(model, cohort, propensity)
-    benefits, columns = Benefits(scorer, sign, costs, held_out), model.fitted.columns
+    fitted, columns = model.fitted, model.fitted.columns
+    spread = 0.5 if model.estimator.family == "binomial" else math.sqrt(fitted.arms[0].noise)
+    benefits = Benefits(scorer, sign, costs, held_out, fitted.support, spread)
 
     varying = np.flatnonzero(columns.scale)
     survey = eligible.run(partial(benefits.survey, columns, varying), "Screening the features")

@@ -4,6 +4,7 @@ import mlflow
 import pytest
 
 from hits_spark.cli import main
+from hits_spark.policy import Rule
 from tests.support import fit, make_cohort
 
 
@@ -42,3 +43,25 @@ def test_report_and_evaluate(hits, tmp_path, capsys):
 
     assert hits(f"fit --data later.parquet {study} --overwrite") == 0
     assert not list(tmp_path.glob("out/evaluation.*"))
+
+
+def test_a_rule_is_printed_saved_logged_and_evaluated(hits, tmp_path, capsys):
+    assert hits("rule --data cohort.parquet --depth 1 --cost 1 --rule-features x1,x2") == 0
+    rule = Rule.load(tmp_path / "out/rule")
+    assert "if x1 is at most" in repr(rule) and repr(rule) in capsys.readouterr().out
+    assert (tmp_path / "out/rule.sql").read_text() == f"{rule.sql()}\n"
+    client = mlflow.MlflowClient(f"sqlite:///{tmp_path}/store.db")
+    (run,) = client.search_runs([client.get_experiment_by_name("hits").experiment_id])
+    assert run.data.metrics["rule/gain/over usual"] == rule.gains["usual"].estimate
+    assert repr(Rule.load(client.download_artifacts(run.info.run_id, "rule", tmp_path))) == repr(
+        rule
+    )
+    assert hits("rule --data cohort.parquet") == 2
+
+    assert hits("evaluate --data later.parquet --rule --pooled") == 0
+    assert {"Following the rule", "Following the pooled"} <= {
+        " ".join(line.split()[:3]) for line in capsys.readouterr().out.splitlines()
+    }
+    study = "--treatment arm --treated new --control usual --outcome y --id id"
+    assert hits(f"evaluate --data cohort.parquet --folds 2 --rule {study} --overwrite") == 0
+    assert "Follow the rule" in (tmp_path / "out/evaluation.html").read_text()

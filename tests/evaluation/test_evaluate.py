@@ -187,3 +187,14 @@ def test_what_cannot_be_evaluated_is_refused(model, held_out):
     for message, attempt in refusals.items():
         with pytest.raises(HITSError, match=message):
             attempt()
+
+
+def test_the_pooled_choice_is_valued_on_request_and_a_loss_is_called_one(model, held_out):
+    plain, pooled = (evaluate(model, held_out, propensity=0.5, pooled=on) for on in (False, True))
+    assert list(pooled.policies.index) == [*plain.policies.index, "follow the pooled choice"]
+    chosen = model.transform(held_out, pooled=True)["ite_choice"] == "new"
+    assert pooled.policies["treated"].iloc[-1] == pytest.approx(chosen.mean())
+    assert "Following the pooled choice gains" in repr(pooled)
+    turned = evaluate(model, held_out.assign(y=-held_out["y"]), pooled=True)
+    loss = -turned.gains.loc["follow the pooled choice", "treat no one"].estimate
+    assert loss > 1 and "it loses 1." in repr(turned)[: repr(turned).index("Following its")]

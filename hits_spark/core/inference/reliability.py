@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.linear import PATIENTS_A_COLUMN
 
 FEW_PATIENTS = 50
 IMBALANCE = 2.0
-LEFTOVER_Z = 2.0
+LEFTOVER_Z = 1.25  # low, since the statistic errs on the small side
 
 
 def strains(fitted: Fit, index: int) -> Iterator[str]:
@@ -31,7 +32,7 @@ def strains(fitted: Fit, index: int) -> Iterator[str]:
             "the patients differ from the rest, and are too few to adjust for every column, so "
             "the average effect may keep some bias."
         )
-    if arm.lam and _leftover(arm) > LEFTOVER_Z:
+    if arm.lam and _leftover(arm, fitted.meat.get((index, index))) > LEFTOVER_Z:
         yield (
             "many columns have effects too small to select. They are counted as noise, so the "
             "intervals are approximate, and the average's tends to be too long."
@@ -45,10 +46,14 @@ def _imbalance(fitted: Fit, arm: Arm) -> float:
     return float(np.mean(gap**2) / by_chance) if by_chance > 0 else 0.0
 
 
-def _leftover(arm: Arm) -> float:
-    """A z statistic: the residuals' summed squared correlations with the unselected columns."""
-    spread = np.sqrt(np.diag(arm.gram))
-    excess = arm.size / arm.noise * np.sum((arm.residual_cross / spread) ** 2)
-    excess -= len(arm.live) - len(arm.selected)
-    variance = 2 * spread**-2 @ arm.gram**2 @ spread**-2
+def _leftover(arm: Arm, meat: Array | None) -> float:
+    """A z statistic: the residuals' summed squared correlations with the unselected columns.
+
+    Where the errors' variance is unequal, so is theirs, and the robust `meat` says by how much.
+    """
+    covariance = arm.noise / arm.size * arm.gram if meat is None else meat[1:, 1:]
+    others = np.setdiff1d(np.arange(len(arm.live)), arm.selected)
+    precision, covariance = 1 / np.diag(arm.gram)[others], covariance[np.ix_(others, others)]
+    excess = precision @ (arm.residual_cross[others] ** 2 - np.diag(covariance))
+    variance = 2 * precision @ covariance**2 @ precision
     return float(excess / np.sqrt(variance)) if variance else 0.0
