@@ -10,8 +10,7 @@ from typing import Any
 from hits_spark.errors import HITSError
 from hits_spark.spark import SHOW_ERRORS
 
-_FILE_SYSTEM = ("org.apache.hadoop.fs.", "org.apache.hadoop.security.", "java.nio.file.")
-_FILE_SYSTEM += ("java.io.FileNotFoundException", "java.net.")
+_FILE_SYSTEM = ("org.apache.hadoop.fs.", "org.apache.hadoop.security.", "java.io.", "java.nio.")
 _WAYS_OUT = {
     "CAST_|PARSE_|OVERFLOW|DIVIDE_BY": "A cell does not suit an expression in the table or view.",
     "FILE_NOT_EXIST|FileNotFound": "A file went missing: the table may have been rewritten.",

@@ -14,6 +14,7 @@ from hits_spark.core.inference.averages import require_target
 from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.formats import FORMATS
+from hits_spark.postestimation.pooled_scores import POOLED
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.postestimation.scoring import ALWAYS_ADDED
 from hits_spark.validation import require_alpha, require_choice, require_min_count, require_number
@@ -29,6 +30,12 @@ def checked_estimator(config: Config) -> HITS:
     check_pair(config, estimator)
     if config.sparsity is not None and estimator.family != "gaussian":
         raise HITSError("`sparsity` is for family='gaussian'.")
+    yes_or_no = estimator.family == "binomial" or (estimator.event and estimator.horizon is None)
+    if config.pooled and yes_or_no and not estimator.direction_stated:
+        raise HITSError(
+            "`pooled` chooses an arm, so it needs to know whether the event is good or bad. Pass "
+            "--lower-is-better for a harm, or --higher-is-better for a benefit."
+        )
     return estimator
 
 
@@ -68,8 +75,11 @@ def check_scorable(config: Config, patients: Any) -> None:
     spark_only = config.output_format == "delta" or is_remote(config.required("output"))
     if spark_only and not is_spark(patients):
         raise HITSError("Only Spark can write delta, or to a URI or a table. Use --engine spark.")
-    ends = [*ALWAYS_ADDED, *(["_discovery"] if config.discoveries else [])]
-    ends += [*(STAMPS if config.stamp else ()), *([BATCH] if config.append else ())]
+    optional = {"discoveries": ["_discovery"], "pooled": POOLED, "stamp": STAMPS, "append": [BATCH]}
+    ends = [
+        *ALWAYS_ADDED,
+        *(end for key in optional if getattr(config, key) for end in optional[key]),
+    ]
     schema, added = as_table(patients).schema, [config.prefix + end for end in ends]
     schema.require_free(added)
     kept_columns(config, None, patients)

@@ -82,7 +82,7 @@ def _identity(source: str, frame: Any, version: int | None) -> Input:
     if version is not None or source.startswith("example:"):
         return Input(source, version, [])
     if not is_uri(source) and path.exists():
-        states = {file.name: file.stat() for file in part_files(path)}
+        states = {file.resolve(): file.stat() for file in part_files(path)}
         files = [f"{name} {state.st_size} {state.st_mtime_ns}" for name, state in states.items()]
         return Input(str(path.resolve()), None, files)
     from hits_spark.spark.csv_text import SPARK_ERRORS

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass
+from urllib.parse import urlparse
 
 import mlflow
 from mlflow.entities import Dataset, DatasetInput
@@ -34,5 +35,5 @@ def _dataset(table: Input) -> Dataset:
     name = location.removeprefix(TABLE_PREFIX)
     source = {"uri" if name == location else "table_name": name, "version": table.version}
     state = hashlib.sha256(json.dumps([source, sorted(table.files)]).encode()).hexdigest()
-    kind = "files" if name == location else "spark"
+    kind = (urlparse(name).scheme or "local") if name == location else "spark"
     return Dataset(name[-_LONGEST_NAME:], state[:16], kind, json.dumps(source))

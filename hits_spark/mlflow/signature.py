@@ -30,6 +30,7 @@ def signature_of(model: HITSModel, scores: pd.DataFrame) -> ModelSignature:
     params = [types.ParamSpec("alpha", "double", 0.05)]
     if len(model.arms) > 1:
         params.append(types.ParamSpec("margin", "double", 0.0))
+        params.append(types.ParamSpec("pooled", "boolean", False))
     return ModelSignature(
         types.Schema(inputs),
         types.Schema(outputs),

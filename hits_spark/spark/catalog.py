@@ -75,10 +75,12 @@ def in_batch(delivery: Delivery) -> str:
 
 def _folder_if_plain(spark: SparkSession, name: str, format: str) -> str | None:
     """Where a plain table of this name would lie. None for a table that commits by itself."""
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return None
     namespace, table = _NAME.fullmatch(name).groups()  # type: ignore[union-attr]
     namespace = namespace or ".".join(map(identifier, spark.sql(_CURRENT).collect()[0]))
     facts = dict(map(tuple, spark.sql(f"DESCRIBE NAMESPACE {namespace}").collect()))
-    if facts.get("Catalog Name") != "spark_catalog" or "DATABRICKS_RUNTIME_VERSION" in os.environ:
+    if facts.get("Catalog Name") != "spark_catalog":
         return None
     if spark.conf.get("spark.sql.catalogImplementation", "in-memory") == "in-memory":
         _tell_of_memory(spark, name)

@@ -175,6 +175,7 @@ def test_codes_get_their_names():
         (["--output-format", "sas"], "output_format"),
         (["--output-format", "delta"], "Only Spark"),
         (["--pair", "new,other"], "no arm 'other'"),
+        (["--pooled", "--family", "binomial"], "good or bad"),
         (["--pair", "new"], "two different arms"),
         (["--by", "sight"], "Did you mean 'site'"),
         (["--prefix", "age"], "already has 'age'"),

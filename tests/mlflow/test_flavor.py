@@ -36,6 +36,15 @@ def test_pyfunc_scores_as_transform(model, logged):
     )
 
 
+def test_pyfunc_pools_on_request_and_never_samples_again(model, folder, monkeypatch):
+    patients = acceptable(mixed_cohort(20))
+    expected = model.transform(patients, pooled=True).iloc[:, patients.shape[1] :]
+    monkeypatch.delattr("hits_spark.api.model.pool_arms")
+    pyfunc = mlflow.pyfunc.load_model(str(folder))
+    pd.testing.assert_frame_equal(pyfunc.predict(patients, params={"pooled": True}), expected)
+    assert list(pyfunc.predict(patients)) == list(expected)[:8]
+
+
 @needs_any_type
 def test_pyfunc_takes_gaps_in_integers_and_booleans_and_bad_cells(model, folder):
     patients = mixed_cohort(20).astype({"age": "Int64", "smoker": "boolean", "x0": object})

@@ -40,10 +40,11 @@ def test_a_table_outlives_the_job(flags, tmp_path):
     assert set(scores["ite_batch"]) == {"monday"}
 
 
-def test_a_submitted_job_refuses_a_catalog_that_ends_with_it(flags, tmp_path):
+def test_a_submitted_job_keeps_its_name_and_refuses_a_catalog_that_ends_with_it(flags, tmp_path):
     submit, settings = spark_submit(tmp_path, "local[1]")
-    job = [*submit, ROOT / "jobs/score.py", *flags, "--output=table:scores"]
+    job = [*submit, "--name=nightly-ra", ROOT / "jobs/score.py", *flags, "--output=table:scores"]
     done = call(*job, cwd=tmp_path, status=2, **settings)
+    assert "Submitted application: nightly-ra" in done.stdout + done.stderr
     assert "catalogImplementation=hive" in done.stdout + done.stderr
 
 

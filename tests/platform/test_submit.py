@@ -31,11 +31,10 @@ def test_jobs_run_on_a_cluster_that_has_only_what_was_shipped(tmp_path):
     config, elsewhere = write_study(tmp_path), tmp_path / "elsewhere"
     elsewhere.mkdir()
     submit, settings = spark_submit(tmp_path, CLUSTER, python_without_the_package(tmp_path))
-    submit += ["--py-files", archive, "--files", config, "--name", "nightly-ra"]
+    submit += ["--py-files", archive, "--files", config]
 
     for job in ("fit.py", "score.py"):
-        done = call(*submit, ROOT / "jobs" / job, config.name, cwd=elsewhere, **settings)
-        assert "Submitted application: nightly-ra" in done.stdout + done.stderr
+        call(*submit, ROOT / "jobs" / job, config.name, cwd=elsewhere, **settings)
 
     assert_study_scored(tmp_path)
     applications = list((tmp_path / "spark" / "work").iterdir())

@@ -139,6 +139,21 @@ def test_sql_matches_features_by_name(cohort, model, engine):
     assert_same_effects(found, model.transform(cohort))
 
 
+def test_sql_and_a_saved_stage_pool(cohort, model, engine, tmp_path):
+    patients, expected = engine.frame(cohort), model.transform(cohort, pooled=True)
+    register(engine.spark, "pooled", model, pooled=True)
+    HITSTransformer(model).setPooled(True).save(str(tmp_path / "stage"))
+    stage = HITSTransformer.load(str(tmp_path / "stage"))
+    for frame in (
+        patients.selectExpr("inline(array(pooled(struct(*))))"),
+        stage.transform(patients),
+    ):
+        scores = engine.pandas(frame)
+        assert list(scores["ite_choice"]) == list(expected["ite_choice"])
+        for column in ("ite_pooled", "ite_pooled_se", "ite_chance_better"):
+            np.testing.assert_allclose(scores[column], expected[column], atol=1e-9)
+
+
 def test_a_stream_is_scored_batch_by_batch(cohort, model, spark, tmp_path):
     arrivals = tmp_path / "arrivals"
     arrivals.mkdir()
