@@ -47,7 +47,7 @@ def score(config: Config) -> None:
         preflight.check_pair(config, model.estimator)
         model = steps.paired(config, model)
         workspace = work.enter_context(open_workspace(config))
-        patients = read_patients(workspace, config, model.estimator)
+        patients = read_patients(workspace, config, model.estimator, model)
         preflight.check_scorable(config, patients)
         place = str(stage / SCORES) if stage else target
         try:

@@ -16,7 +16,8 @@ from hits_spark.files.atomic import already_exists, sole_stage
 from hits_spark.files.formats import TABLE_PREFIX, is_uri
 
 MODEL, SCORES, REPORT, RESCUED = "model", "scores", "report.html", "rescued-model"
-TABLES = ("averages.csv", "coefficients.csv", "contrasts.csv")
+ROBUST = "doubly_robust.csv"
+TABLES = ("averages.csv", "coefficients.csv", "contrasts.csv", ROBUST)
 EVALUATION = ("evaluation.html", "evaluation.json")
 RULE = ("rule", "rule.txt", "rule.sql")
 # A new model also displaces what was derived from the earlier one.

@@ -33,6 +33,12 @@ class Scored:
 
 
 def paired(config: Config, model: HITSModel) -> HITSModel:
+    """`model` for the configured pair, and with its direction stated if the configuration agrees."""
+    direction, fitted = config.higher_is_better, model.estimator
+    if direction == fitted.higher_is_better and not fitted.direction_stated:
+        model = model.with_direction(higher_is_better=fitted.higher_is_better)
+    elif direction not in (None, fitted.higher_is_better):
+        log.warning("`higher_is_better` is the opposite in the model, whose own is used. Refit it.")
     return model if config.pair is None else model.pair(*config.pair)
 
 

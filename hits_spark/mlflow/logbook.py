@@ -92,6 +92,7 @@ def log_scoring(
         "score/largest_drift": max(map(abs, summary.drift.values()), default=None),
         **{f"score/status/{status}": count for status, count in statuses.items()},
         **{f"score/recommendation/{arm}": n for arm, n in summary.recommendations.items()},
+        **{f"score/choice/{arm}": n for arm, n in summary.choices.items()},
     }
     details = {name: value for name, value in vars(summary).items() if name != "model"}
     with tracked_run("score"), explained("log the scoring"):

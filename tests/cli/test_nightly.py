@@ -117,6 +117,17 @@ def test_keep_changes_the_columns_and_not_the_drift():
     assert last_run("nightly").data.metrics["score/largest_drift"] == pytest.approx(1)
 
 
+def test_a_configuration_can_state_the_direction_that_a_choice_needs(capsys):
+    fit(mixed_cohort().assign(y=lambda t: t.y > 0), family="binomial").save("model", overwrite=True)
+    Path("lower.yaml").write_text("higher_is_better: false")
+    Path("higher.yaml").write_text("higher_is_better: true")
+    assert score("--pooled") == score("lower.yaml", "--pooled") == 2
+    assert "the opposite in the model" in capsys.readouterr().err
+    assert score("higher.yaml", "--pooled") == 0
+    chosen = (read_frame("out/scores")["ite_choice"] == "new").sum()
+    assert last_run("nightly").data.metrics["score/choice/new"] == chosen > 150
+
+
 def test_another_registry_gives_the_name_and_version_of_the_stamp(model, tmp_path):
     with using_store(store_uri()):
         log_model(model, registered_model_name="stamped")
