@@ -51,7 +51,7 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 def subtract_row(matrix: Matrix, row: Array) -> Matrix:
     """Subtract `row` from every row. A sparse matrix fills in only where `row` is not zero."""
     if sparse.issparse(matrix):
-        return matrix - sparse.csr_matrix(np.ones((matrix.shape[0], 1))) @ sparse.csr_matrix(row)
+        return matrix - sparse.csr_matrix(row)[np.zeros(matrix.shape[0], int)]
     return matrix - row
 
 

@@ -22,7 +22,7 @@ def cross_product(matrix: Matrix) -> Array:
     product = np.zeros((matrix.shape[1],) * 2)
     for block in _blocks(matrix):
         _add_upper(block, *_carriers(block, len(product)), product)
-    _mirror(product)
+    mirror_upper(product)
     return product
 
 
@@ -82,7 +82,8 @@ def _add_upper(entries: Entries, bounds: Array, carriers: Array, product: Array)
 
 
 @kernel
-def _mirror(product: Array) -> None:
+def mirror_upper(product: Array) -> None:
+    """Copy the upper triangle onto the lower."""
     for start in range(0, len(product), 16):
         for j in range(start, len(product)):
             for i in range(start, min(start + 16, j)):

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix, dense, scale_rows, side_by_side
-from hits_spark.core.projection import direct, sparse_rows
+from hits_spark.core.projection import direct
 from hits_spark.core.projection.ladder import Relaxation
+from hits_spark.core.projection.sparse_rows import SparseProjector
 from hits_spark.core.regression.arm import Arm
 
 # Below this pivot of the Gram matrix, a form in its inverse would lose too many digits.
@@ -96,14 +97,12 @@ class TolerantArm(SparseArm):
 
     def __init__(self, arm: Arm, origin: Array, tol: float, relaxation: Relaxation) -> None:
         super().__init__(arm, origin)
-        self._tol, self._relaxation = tol, relaxation
+        self._projector = SparseProjector(self.gram, self.centre, arm.lam, tol, relaxation)
         self._refitted = np.append(0, 1 + arm.live[arm.refitted])
 
     def features(self, z: Matrix) -> tuple[Matrix, Array]:
         arm, scaling = self.arm, self.loading[1:]
-        weights, multiple, solved = sparse_rows.solve(
-            self.gram, z[:, 1:] @ scaling, self.centre, arm.lam, self._tol, self._relaxation
-        )
+        weights, multiple, solved = self._projector.solve(z[:, 1:] @ scaling)
         entries = weights.data * arm.scale[weights.indices], 1 + arm.live[weights.indices]
         y = scale_rows(z, multiple) + sparse.csr_matrix((*entries, weights.indptr), z.shape)
         return side_by_side([z[:, self._refitted], y]), solved

@@ -84,7 +84,10 @@ class SparseFit:
         """Of two arms' estimates, or of one arm's with itself, from their features."""
         if pair not in self._forms:
             left, right = (self._usable(index).influence() for index in pair)
-            self._forms[pair] = np.ascontiguousarray(left @ (right @ self._meat[pair].T).T)
+            half = left @ self._meat[pair]
+            symmetric = pair[0] == pair[1] and not sparse.issparse(right)
+            form = _upper_product(half, right) if symmetric else half @ right.T
+            self._forms[pair] = np.ascontiguousarray(form)
         if pair[0] == pair[1]:
             return quadratic_forms(first, self._forms[pair])
         return bilinear_forms(first, self._forms[pair], second)
@@ -117,6 +120,15 @@ class SparseFit:
         )
         level = gaps @ (self._origin - columns.mean)
         return side_by_side([np.where(np.abs(level) > 1e-9, level, 0)[:, None], gaps]).T.tocsr()
+
+
+def _upper_product(left: Array, right: Array) -> Array:
+    """`left @ right.T`, but for the blocks below the diagonal."""
+    product = np.zeros((len(left),) * 2)
+    for start in range(0, len(left), 256):
+        block = slice(start, start + 256)
+        product[block, start:] = left[block] @ right[start:].T
+    return product
 
 
 def _departs_from_constants(arm: Arm, design: Matrix) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hits_spark.core.arrays import Array
+from hits_spark.core.forms import mirror_upper
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import INFEASIBLE, SOLVED, Attempt
 
@@ -34,13 +35,17 @@ def unreachable(gram: Gram, loadings: Array) -> Array:
 
 def inverse(gram: Gram) -> Array:
     """(p, p): takes a loading in the range of G to the direction that `solve` gives it."""
-    kept, matrix = gram.basis.kept, np.zeros_like(gram.matrix)
-    upper = np.triu(lapack.dpotri(gram.basis.factor)[0])
-    upper /= gram.scale[kept]
-    upper /= gram.scale[kept, None]
-    upper[np.diag_indices_from(upper)] /= 2
-    matrix[np.ix_(kept, kept)] = upper
-    return matrix + matrix.T
+    kept, p = gram.basis.kept, len(gram.matrix)
+    padded = np.zeros((len(kept) + 1,) * 2)
+    padded[:-1, :-1] = lapack.dpotri(gram.basis.factor)[0]
+    mirror_upper(padded)
+    # A dropped column takes the row of zeros.
+    order = np.full(p, len(kept))
+    order[kept] = np.arange(len(kept))
+    matrix = padded.take(order, axis=0).take(order, axis=1)
+    matrix /= gram.scale
+    matrix /= gram.scale[:, None]
+    return matrix
 
 
 def null_vectors(gram: Gram) -> Array:

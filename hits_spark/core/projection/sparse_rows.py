@@ -1,23 +1,21 @@
-"""The active-set method for loadings that are a sparse row less a common centre.
+"""The projection of loadings that are a sparse row less a common centre, with lam > 0.
 
-Neither a loading nor its direction is ever stored in full, and Gx is a sum of a few rows of G.
+Neither a loading nor its direction is ever stored in full.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix
-from hits_spark.core.jit import kernel
-from hits_spark.core.projection import cholesky
-from hits_spark.core.projection.ascent import PRECISIONS, Active, Dual, ascend
+from hits_spark.core.projection.descent import Problem, Row, solve_rows
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.ladder import Relaxation
-from hits_spark.core.projection.results import SOLVED
 
-_PILOT_ROWS = 16
 _FULLEST = 0.3  # with a larger share of active constraints, the dense solvers are quicker
+_DENSE_ROW = 0.2  # the share of non-zeros from which a row is quicker to subtract whole
+_FINEST = 2e-6  # a smaller defect is lost in float32
 
 
 class SparseDirections(NamedTuple):
@@ -28,69 +26,41 @@ class SparseDirections(NamedTuple):
     solved: Array
 
 
-def solve(
-    gram: Gram, rows: Matrix, centre: Array, lam: float, tol: float, relaxation: Relaxation
-) -> SparseDirections:
-    """Solve x = row - centre at `lam`. A row that is not plainly `ok` is left to `Projector`."""
-    (m, p), dtype = rows.shape, gram.precision(np.array([lam]), tol / 4)
-    limit, matrix = max(32, int(_FULLEST * p)), gram.in_precision(dtype)
-    border, target = np.zeros((2, 1, p + 1), dtype)
-    scale = np.append(gram.scale, 0.0).astype(dtype)
-    dual = Dual(matrix, border[0], target[0], scale, lam, PRECISIONS[dtype])
-    # Well inside the limit at which `edge` starts to doubt a row.
-    inflation = 0.98 * relaxation.inflation
-    shared = centre, gram.matrix @ centre, inflation, limit
-    entries = rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data
-    variables, weights = np.zeros((m, limit + 1), np.int32), np.zeros((m, limit + 1))
-    counts = np.full(m, -1)
-    _solve_rows(dual, Active.empty(p + 1, dtype), entries, shared, variables, weights, counts)
-    used = np.arange(limit + 1) < counts[:, None]
-    starts = np.append(0, np.cumsum(counts.clip(min=0)))
-    both = sparse.csr_matrix((weights[used], variables[used], starts), (m, p + 1))
-    return SparseDirections(both[:, :p], both[:, p].toarray().ravel(), counts >= 0)
+class SparseProjector:
+    """Solves x = row - `centre`. A row that is not plainly `ok` is left for `Projector`."""
 
-
-@kernel
-def _solve_rows(
-    dual: Dual,
-    active: Active,
-    entries: tuple[Array, Array, Array],
-    shared: tuple[Array, Array, float, int],
-    variables: Array,
-    weights: Array,
-    counts: Array,
-) -> None:
-    gram, border, x, scale, _, _ = dual
-    (starts, columns, values), (centre, pulled, inflation, limit) = entries, shared
-    p, real, failures = len(gram), x.dtype.type, 0
-    first: Any = np.int64(0)  # a literal 0 would compile the subroutines twice
-    for row in range(len(counts)):
-        if row >= _PILOT_ROWS and 2 * failures > row:
+    def __init__(
+        self, gram: Gram, centre: Array, lam: float, tol: float, relaxation: Relaxation
+    ) -> None:
+        # As in ADMM, the error is about the defect over the root of the least curvature.
+        defect = tol * gram.basis.factor.diagonal().min() / 8
+        leeway = np.minimum(defect * np.append(gram.scale, 1.0), min(0.01, 10 * tol) * lam)
+        self._problem: Problem | None = None
+        if leeway.min() < _FINEST or gram.precision(np.array([lam]), tol) is not np.float32:
             return
-        for j in range(p):
-            x[j], border[j] = -centre[j], -pulled[j]
-        for entry in range(starts[row], starts[row + 1]):
-            column, value = columns[entry], real(values[entry])
-            x[column] = values[entry] - centre[column]
-            for j in range(p):
-                border[j] += value * gram[column, j]
-        length = np.sqrt(np.sum(x[:p] ** 2))
-        if not 1e-3 < length < 1e6:
-            continue
-        spread, uncorrelated, curvature = real(0), real(0), real(0)
-        for j in range(p):
-            x[j], border[j] = x[j] / length, border[j] / length
-            spread += (x[j] * scale[j]) ** 2
-            uncorrelated += (x[j] / scale[j]) ** 2
-            curvature += x[j] * border[j]
-        x[p], border[p], scale[p] = 1.0, curvature, np.sqrt(spread)
+        second = gram.matrix + np.outer(centre, centre)
+        filled = np.abs(second) > 1e-10
+        filled[filled.mean(axis=1) > _DENSE_ROW] = False
+        self._problem = Problem(
+            gram=gram.in_precision(np.float32),
+            centre=np.append(centre, 0).astype(np.float32),
+            pulled=(gram.matrix @ centre).astype(np.float32),
+            leeway=leeway.astype(np.float32),
+            least_leeway=float(leeway.min()),
+            lam=lam,
+            inflation=0.98 * relaxation.inflation,  # clear of where `edge` doubts a row
+            starts=np.cumsum([0, *filled.sum(axis=1), 0]).astype(np.uint64),
+            columns=filled.nonzero()[1].astype(np.uint32),
+            values=second[filled].astype(np.float32),
+        )
 
-        k, outcome, variance, _ = ascend(dual, active, first, limit, inflation * uncorrelated)
-        if outcome == SOLVED and variance <= inflation * uncorrelated:
-            counts[row] = k
-            for i in range(k):
-                variables[row, i] = active.variable[i]
-                weights[row, i] = active.weight[i] * (length if active.variable[i] < p else 1.0)
-        else:
-            failures += 1
-        cholesky.clear(active.factor, first, k)
+    def solve(self, rows: Matrix) -> SparseDirections:
+        m, p = rows.shape
+        room, counts = min(p + 1, max(64, int(_FULLEST * p))), np.full(m, -1)
+        variables, weights = np.zeros((m, room), np.int32), np.zeros((m, room), np.float32)
+        if self._problem is not None:
+            entries = rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data
+            solve_rows(self._problem, Row.empty(p), entries, variables, weights, counts)
+        used, starts = np.arange(room) < counts[:, None], np.cumsum(np.append(0, counts.clip(0)))
+        both = sparse.csr_matrix((weights[used], variables[used], starts), (m, p + 1), float)
+        return SparseDirections(both[:, :p], both @ np.eye(1, p + 1, p)[0], counts >= 0)
