@@ -3,8 +3,10 @@
 import json
 import os
 import platform
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,13 @@ import numpy as np
 import pandas as pd
 import psutil
 import pyarrow as pa
+import pyarrow.parquet as pq
 from scipy import sparse
 from scipy.special import expit
 
 RESULTS = Path(__file__).parent / "results"
 ROLES = {"treatment": "arm", "outcome": "y"}
+_ROWS_A_FILE = 200_000
 RECORD_ROLES = ROLES | {"id": "id", "family": "binomial", "higher_is_better": False}
 
 
@@ -69,6 +73,15 @@ def records(rows: int, codes: int = 2000, seed: int = 0) -> pa.Table:
     )
 
 
+def write_records(folder: Path, rows: int, codes: int = 2000) -> str:
+    """As Parquet, in files of 200,000 patients and one row group."""
+    folder.mkdir()
+    for part, start in enumerate(range(0, rows, _ROWS_A_FILE)):
+        table = records(min(_ROWS_A_FILE, rows - start), codes, part)
+        pq.write_table(table, folder / f"{part}.parquet")
+    return str(folder)
+
+
 def as_pandas(table: pa.Table) -> pd.DataFrame:
     """With maps left in Arrow's memory."""
     return table.to_pandas(types_mapper=lambda t: pd.ArrowDtype(t) if pa.types.is_map(t) else None)
@@ -84,6 +97,29 @@ def seconds(
         work()
         times.append(clock() - start)
     return float(np.median(times))
+
+
+@contextmanager
+def peak_memory(pid: int) -> Iterator[dict[str, int]]:
+    """The largest resident size, in MB, of a Python driver, its JVM and any one of its workers."""
+    peaks = dict.fromkeys(("driver, MB", "worker, MB", "JVM, MB"), 0)
+    done, driver = threading.Event(), psutil.Process(pid)
+
+    def watch() -> None:
+        while not done.wait(0.2):
+            with suppress(psutil.NoSuchProcess):
+                for process in [driver, *driver.children(recursive=True)]:
+                    role = "worker" if "python" in process.name() else "JVM"
+                    key = "driver, MB" if process == driver else f"{role}, MB"
+                    peaks[key] = max(peaks[key], process.memory_info().rss // 10**6)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peaks
+    finally:
+        done.set()
+        watcher.join()
 
 
 def hardware() -> str:

@@ -1,35 +1,78 @@
-"""Scoring and summing on one core, beside cvxpy and EconML. Times are the process's CPU time."""
+"""Fitting and scoring on one core, beside scipy, cvxpy and EconML, in the process's CPU time.
 
+python -m benchmarks.in_process [records] [dense] [peers]
+"""
+
+import sys
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from econml.sklearn_extensions.linear_model import DebiasedLasso
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import ROLES, cohort, keep, seconds
+from benchmarks.common import (
+    RECORD_ROLES,
+    ROLES,
+    as_pandas,
+    code_counts,
+    cohort,
+    keep,
+    records,
+    seconds,
+)
+from benchmarks.peers import by_cvxpy
 from hits_spark import HITS, HITSModel
-from hits_spark.core import Moments
 
 Table = list[dict[str, Any]]
-P, PATIENTS = 500, 4096
+P, PATIENTS, RECORDS = 500, 4096, 200_000
 
 
 def cpu(work: Callable[[], Any], repeats: int = 1) -> float:
     return seconds(work, repeats, time.process_time)
 
 
-def cvxpy_patient(model: HITSModel, loading: np.ndarray) -> None:
-    for arm in model.fitted.arms:
-        x, u = arm.standardise(loading[None], np.ones(1))[0], cp.Variable(P)
-        x, image = x / np.linalg.norm(x), arm.gram @ u
-        bounds = [cp.norm_inf(image - x) <= arm.lam, cp.abs(x @ image - 1) <= arm.lam]
-        cp.Problem(cp.Minimize(cp.quad_form(u, cp.psd_wrap(arm.gram))), bounds).solve()
+def headline() -> Table:
+    """200,000 records with 2,000 codes. The floor is scipy's X'X of the same rows."""
+    table, rng = records(RECORDS), np.random.default_rng(0)
+    others = np.column_stack([table[name] for name in ("age", "bmi", "female", "smoker")])
+    design = sparse.hstack([others, code_counts(RECORDS, 2000, rng)], format="csr")
+    frame, small = as_pandas(table), as_pandas(records(6000, 300))
+    study = HITS(**RECORD_ROLES)
+    study.fit(small).transform(small)  # compile
+    floor = cpu(lambda: design.T @ design, 3)
+
+    def row(work: str, patients: int, spent: float) -> dict[str, Any]:
+        return {
+            "work": work,
+            "µs a patient": round(1e6 * spent / patients),
+            "floors": round(spent / patients / (floor / RECORDS), 1),
+        }
+
+    def fit_and_score(name: str, patients: pd.DataFrame, scored: int) -> Table:
+        models: list[HITSModel] = []
+        fit = cpu(lambda: models.append(study.fit(patients)))
+        score = cpu(lambda: models[0].transform(patients[:scored]))
+        lam = max(arm.lam for arm in models[0].fitted.arms)
+        return [
+            row(f"Binomial fit{name}", len(patients), fit),
+            row(f"Scoring{name} (lam = {lam:.2g})", scored, score),
+        ]
+
+    dicts = frame.assign(codes=table["codes"].to_pandas(maps_as_pydicts="strict"))
+    return [
+        row("scipy's X'X", RECORDS, floor),
+        *fit_and_score("", frame, RECORDS),
+        *fit_and_score(", maps as Python dicts", dicts, RECORDS),
+        *fit_and_score(", 80,000 patients", frame[:80_000], 10_000),
+        *fit_and_score(", 30,000 patients", frame[:30_000], 30_000),
+    ]
 
 
 def scoring() -> Table:
@@ -62,15 +105,24 @@ def peers() -> Table:
     model, loadings = HITS(**ROLES).fit(frame), patients.filter(like="x").to_numpy()
 
     def econml() -> None:
-        for _, own in frame.groupby("arm"):
-            DebiasedLasso().fit(
-                own.filter(like="x").to_numpy(), own["y"].to_numpy()
-            ).predict_interval(loadings)
+        for _, arm in frame.groupby("arm"):
+            lasso = DebiasedLasso().fit(arm.filter(like="x").to_numpy(), arm["y"].to_numpy())
+            lasso.predict_interval(loadings)
+
+    solvers = [(arm, by_cvxpy(arm.gram, arm.lam)) for arm in model.fitted.arms]
+
+    def cvxpy(patient: int) -> None:
+        for arm, solve in solvers:
+            solve(arm.standardise(loadings[[patient]], np.ones(1))[0])
+
+    def one_at_a_time(score: Callable[[int], Any]) -> float:
+        score(0)  # each side prepares
+        return float(np.median([cpu(partial(score, patient)) for patient in (1, 2, 3)]))
 
     contests = {
-        "cvxpy, scoring one patient": (
-            cpu(lambda: model.transform(patients), 5) / PATIENTS,
-            cpu(lambda: cvxpy_patient(model, loadings[0]), 3),
+        "cvxpy, the two directions of one patient": (
+            one_at_a_time(lambda patient: model.transform(patients[patient : patient + 1])),
+            one_at_a_time(cvxpy),
         ),
         f"EconML's DebiasedLasso, fitting and scoring {PATIENTS:,}": (
             cpu(lambda: HITS(**ROLES).fit(frame).transform(patients), 3),
@@ -88,19 +140,11 @@ def peers() -> Table:
     ]
 
 
-def sparse_moments() -> Table:
-    rng, rows, columns, table = np.random.default_rng(0), 32_768, 2000, []
-    for filled in (5, 10, 20, 40, 80):
-        where = np.repeat(np.arange(rows), filled), rng.integers(columns, size=rows * filled)
-        matrix = sparse.csr_matrix((np.ones(rows * filled), where), (rows, columns))
-        table.append({"non-zeros a row": filled, "µs a row": cpu(partial(Moments.of, matrix), 5)})
-    table.append(
-        {"non-zeros a row": "stored dense", "µs a row": cpu(partial(Moments.of, matrix.toarray()))}
-    )
-    return [row | {"µs a row": round(1e6 * row["µs a row"] / rows, 1)} for row in table]
-
+PARTS: dict[str, Callable[[], Table]] = {"records": headline, "dense": scoring, "peers": peers}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    pa.set_cpu_count(1)
     with threadpool_limits(1):
-        keep("in_process", {"scoring": scoring(), "peers": peers(), "sparse": sparse_moments()})
+        for part in sys.argv[1:] or PARTS:
+            keep(f"local_{part}", {part: PARTS[part]()})

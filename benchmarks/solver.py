@@ -15,14 +15,13 @@ from itertools import chain, product
 from pathlib import Path
 from typing import Any, TypeVar
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 from scipy import signal, stats
-from sklearn.linear_model import lars_path_gram
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import keep
+from benchmarks.peers import Solver, by_cvxpy, by_lars
 from hits_spark.core.arrays import Array, row_dots
 from hits_spark.core.projection import Projection, Projector, project
 from hits_spark.core.settings import universal_level
@@ -153,34 +152,23 @@ def hard_row(problem: Problem) -> Row:
     return problem.label | {"status": str(result.status[0]), "slowdown": after / before}
 
 
-def by_cvxpy(gram: Array, x: Array, lam: float) -> Array:
-    u = cp.Variable(len(x))
-    constraints = [cp.norm_inf(gram @ u - x) <= lam, cp.abs(x @ gram @ u - 1) <= lam]
-    cp.Problem(cp.Minimize(cp.quad_form(u, cp.psd_wrap(gram))), constraints).solve(cp.CLARABEL)
-    return np.asarray(u.value)
-
-
-def by_lars(gram: Array, x: Array, lam: float) -> Array:
-    border = gram @ x
-    larger = np.block([[gram, border[:, None]], [border, x @ border]])
-    options = {"method": "lasso", "return_path": False, "max_iter": 10 * len(x)}
-    w = lars_path_gram(np.append(x, 1.0), larger, n_samples=1, alpha_min=lam, **options)[2]
-    return w[:-1] + w[-1] * x
-
-
 def peers(problem: Problem) -> list[Row]:
-    """One loading by each other solver, against our time per loading in a batch."""
-    result, seconds = timed(project, problem.gram, problem.loadings, problem.lam)
-    length, rows = np.linalg.norm(problem.loadings[0]), []
-    for name, solve in (("cvxpy (Clarabel)", by_cvxpy), ("lars_path_gram", by_lars)):
-        u, theirs = timed(solve, problem.gram, problem.loadings[0] / length, result.lam[0])
-        measured = {
-            "peer": name,
-            "peer_microseconds": 1e6 * theirs,
-            "speedup": theirs / (seconds / len(problem.loadings)),
-            "difference": worst_error(problem.gram, result.directions[:1], length * u[None]),
-        }
-        rows.append(problem.label | measured)
+    """Each solver takes the same loadings one at a time, after a first call to prepare."""
+    gram, lam, projector = problem.gram, problem.lam, Projector(problem.gram)
+    loadings = problem.loadings[:4]
+
+    def one_by_one(solve: Solver) -> tuple[Array, float]:
+        solve(loadings[0])
+        directions, seconds = timed(lambda: np.array([solve(x) for x in loadings[1:]]))
+        return directions, seconds / len(directions)
+
+    directions, ours = one_by_one(lambda x: projector.solve(x[None], lam).directions[0])
+    rows = []
+    for name, prepare in (("cvxpy (Clarabel)", by_cvxpy), ("lars_path_gram", by_lars)):
+        others, theirs = one_by_one(prepare(gram, lam))
+        times = {"peer": name, "peer, ms": 1e3 * theirs, "hits-spark, ms": 1e3 * ours}
+        gap = worst_error(gram, directions, others)
+        rows.append(problem.label | times | {"ratio": theirs / ours, "difference": gap})
     return rows
 
 

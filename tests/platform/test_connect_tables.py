@@ -1,0 +1,65 @@
+"""On Spark Connect, which looks a table up anew for each action and may refuse to keep rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hits_spark import HITSError, with_codes
+from tests.platform.test_connect import remote, server  # noqa: F401
+from tests.support import assert_same_effects, fit, make_cohort
+from tests.watching import before_second_pass
+
+pytestmark = pytest.mark.platform
+
+
+@pytest.fixture
+def session(remote):  # noqa: F811
+    return remote
+
+
+def save(session, frame, name):
+    session.createDataFrame(frame).write.mode("overwrite").saveAsTable(name)
+
+
+def test_a_table_rewritten_in_another_order_scores_the_same(session):
+    cohort = make_cohort().rename(columns={"x2": "E11.9"})
+    model = fit(cohort)
+    save(session, cohort, "reordered")
+    scores = model.transform(session.table("reordered"))
+    save(session, cohort[["id", "arm", "y", "x1", "x0", *cohort.columns[5:]]], "reordered")
+    assert_same_effects(scores.toPandas().sort_values("id"), model.transform(cohort))
+
+
+def test_a_name_that_occurs_twice_is_carried_along(session):
+    cohort = make_cohort()
+    frame = session.createDataFrame(cohort).selectExpr("*", "1 as note", "2 as note")
+    scores = fit(cohort).transform(frame).toDF(*cohort.columns, "a", "b", "ite", *"1234567")
+    assert scores.selectExpr("max(a)", "max(b)", "count(ite)").first() == (1, 2, 600)
+
+
+def test_a_table_reloaded_during_a_fit_is_refused(session):
+    cohort = make_cohort()
+    save(session, cohort, "reloaded")
+    with (
+        before_second_pass(lambda: save(session, cohort[:400], "reloaded")),
+        pytest.raises(HITSError, match="it had 600 rows, and then 400"),
+    ):
+        fit(session.table("reloaded"))
+
+
+@pytest.mark.parametrize("serverless", [False, True])
+def test_a_binary_fit_of_codes_with_and_without_kept_rows(session, monkeypatch, serverless):
+    from pyspark.errors import AnalysisException
+
+    def refuse(*_):
+        """As Databricks documents for serverless compute."""
+        raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported")
+
+    cohort = make_cohort().assign(y=lambda frame: (frame["y"] > 0.5) * 1)
+    long = pd.DataFrame({"id": np.arange(900) % 600, "code": np.arange(900) % 7})
+    frames = [session.createDataFrame(frame) for frame in (cohort, long)]
+    if serverless:
+        monkeypatch.setattr(type(frames[0]), "persist", refuse)
+    local = with_codes(cohort, long, id="id")
+    model = fit(with_codes(*frames, id="id"), family="binomial")
+    assert_same_effects(model.transform(local), fit(local, family="binomial").transform(local))
