@@ -15,4 +15,9 @@ features: [race, gender, age, weight, admission_type_id, admission_source_id, pa
            diag_1, diag_2, diag_3]
 categorical: [admission_type_id, admission_source_id, diag_1, diag_2, diag_3]
 log1p: [number_outpatient, number_emergency, number_inpatient]
+pooled: true
+rule: true
+treatment_name: measuring HbA1c
+arm_names: {None: no HbA1c test, ">7": an HbA1c test}
+outcome_name: readmission within 30 days
 output: out/diabetes

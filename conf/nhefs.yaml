@@ -10,5 +10,11 @@ higher_is_better: false  # of weight gain alone: this is no advice about smoking
 features: [sex, race, age, education, smokeintensity, smokeyrs, exercise, active, wt71]
 categorical: [education, exercise, active]
 by: [sex]
+pooled: true
+rule: true
+treatment_name: quitting smoking
+arm_names: {1: smoking cessation, 0: continued smoking}
+outcome_name: weight gain
+outcome_unit: kg
 output: out/nhefs
 registered_model_name: nhefs

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 from hits_spark.api.summary import Summary
+from hits_spark.cohorts.built import Recruitment
+from hits_spark.cohorts.definition import Definition
 from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.basis.terms import Factor, Term
@@ -28,6 +30,7 @@ PARTS: Tags = {
     "Columns": Columns,
     "Constants": Constants,
     "CovarianceRows": CovarianceRows,
+    "Definition": Definition,
     "Encoding": Encoding,
     "Factor": Factor,
     "Gap": Gap,
@@ -35,6 +38,7 @@ PARTS: Tags = {
     "Numbers": Numbers,
     "Population": Population,
     "Posterior": Posterior,
+    "Recruitment": Recruitment,
     "Relaxation": Relaxation,
     "Roles": Roles,
     "Rules": Rules,

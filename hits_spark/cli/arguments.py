@@ -14,7 +14,14 @@ from hits_spark.cli.config.causal_keys import Assigning, Averaging, Ruling
 from hits_spark.cli.config.data_keys import Data
 from hits_spark.cli.config.evaluation_keys import Evaluating
 from hits_spark.cli.config.job_keys import Engine, Nightly, Output, Saved, Tracking, Writing
-from hits_spark.cli.config.result_keys import Deciding, Reporting, Scoring, Simulation, Tables
+from hits_spark.cli.config.result_keys import (
+    Deciding,
+    Naming,
+    Reporting,
+    Scoring,
+    Simulation,
+    Tables,
+)
 from hits_spark.cli.config.section import Section, description_of
 from hits_spark.cli.config.study_keys import Study
 from hits_spark.errors import HITSError
@@ -33,17 +40,24 @@ _PURPOSE = "Individual treatment effects with honest intervals, on Spark or in p
 _ALWAYS = (Output, Engine, Tracking)
 _CAUSAL = (Assigning, Averaging, Ruling)
 COMMANDS = {
+    "cohort": Command(
+        "build the table of patients from dated events, as a YAML file's cohort section says",
+        "cohort_job:cohort",
+        (Data, Reporting, *_ALWAYS),
+    ),
     "run": Command(
         "fit a cohort, and score every patient in it",
         "study_job:run",
-        (Data, Study, Tables, Scoring, Writing, Reporting, *_CAUSAL, *_ALWAYS),
+        (Data, Study, Tables, Scoring, Writing, Reporting, Naming, *_CAUSAL, *_ALWAYS),
     ),
     "check": Command(
         "show what a fit would make of a table, and every problem in it",
         "check:check",
-        (Data, Study, Tables, Scoring, Reporting, *_CAUSAL, *_ALWAYS),
+        (Data, Study, Tables, Scoring, Writing, Reporting, Naming, *_CAUSAL, *_ALWAYS),
     ),
-    "fit": Command("fit a cohort", "study_job:fit", (Data, Study, Tables, *_CAUSAL, *_ALWAYS)),
+    "fit": Command(
+        "fit a cohort", "study_job:fit", (Data, Study, Tables, Naming, *_CAUSAL, *_ALWAYS)
+    ),
     "score": Command(
         "score patients with a saved model",
         "jobs:score",
@@ -52,7 +66,7 @@ COMMANDS = {
     "report": Command(
         "write the report of a saved model",
         "reporting:report",
-        (Saved, Data, Tables, Deciding, Reporting, *_ALWAYS),
+        (Saved, Data, Tables, Deciding, Reporting, Naming, Assigning, *_ALWAYS),
     ),
     "evaluate": Command(
         "check a model's effects on patients that it has not seen",

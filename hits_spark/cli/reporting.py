@@ -14,6 +14,7 @@ from hits_spark.cli.reading import read_patients
 from hits_spark.cli.steps import paired
 from hits_spark.cli.workspace import open_workspace
 from hits_spark.errors import HITSWarning
+from hits_spark.mlflow.lineage import log_inputs
 from hits_spark.mlflow.registry import origin
 from hits_spark.report import write_report
 
@@ -32,11 +33,14 @@ def report(config: Config) -> None:
             with open_workspace(config) as workspace:
                 cohort = read_patients(workspace, config, model.estimator)
                 scores = (
-                    model.transform(cohort, config.alpha, config.margin, prefix=_PREFIX)
+                    model.transform(
+                        cohort, config.alpha, config.margin, prefix=_PREFIX, pooled=config.pooled
+                    )
                     if model.arms[1:]
                     else model.expected_outcome(cohort, alpha=config.alpha, prefix=_PREFIX)
                 )
                 cautions = _write(config, model, folder / REPORT, cohort, scores)
+                log_inputs(workspace.inputs)
         for warning in cautions:
             warnings.warn(warning, HITSWarning, stacklevel=1)
         tracking.log_results(origin(model), files=[folder / REPORT])
@@ -59,8 +63,6 @@ def _write(
         cohort=cohort,
         scores=scores,
         by=config.by,
-        target=config.target,
-        alpha=config.alpha,
         prefix=_PREFIX,
-        min_count=config.min_count,
+        **config.report_options(),
     )

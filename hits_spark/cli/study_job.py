@@ -7,19 +7,28 @@ from pathlib import Path
 from typing import Any
 
 from hits_spark import mlflow as tracking
-from hits_spark.api.model import HITSModel
+from hits_spark.api.model import HITS, HITSModel
+from hits_spark.api.scoring_methods import require_direction
 from hits_spark.api.subgroups import SubgroupAverages
-from hits_spark.cli import output, preflight, steps
+from hits_spark.cli import output, preflight, rule_job, steps
+from hits_spark.cli.cohort_job import controls_of, describe_cohort, describe_controls, log_cohort
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.cli.jobs import log_scoring, logging_to_mlflow
-from hits_spark.cli.output import MODEL, OF_A_FIT, REPORT, SCORES, TABLES
-from hits_spark.cli.reading import read_code_names, read_patients
+from hits_spark.cli.output import MODEL, OF_A_FIT, REPORT, RULE, SCORES, TABLES
+from hits_spark.cli.reading import read_code_names, read_study
 from hits_spark.cli.result_tables import write_tables
+from hits_spark.cli.robust_table import write_robust_averages
 from hits_spark.cli.wording import describe_fit, describe_groups, describe_scores
 from hits_spark.cli.workspace import open_workspace
+from hits_spark.display.names import DisplayNames
+from hits_spark.display.numbers import plain
+from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSError
+from hits_spark.postestimation.robust_averages import is_doubly_robust
 from hits_spark.postestimation.score_options import ScoreOptions
+
+ROBUST = "doubly_robust.csv"
 
 
 def run(config: Config) -> None:
@@ -33,7 +42,8 @@ def fit(config: Config) -> None:
 def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
     """Fit; and with `options`, also score the cohort and write the report."""
     estimator, folder = preflight.checked_estimator(config), output.checked_folder(config, OF_A_FIT)
-    scored, report_fault = None, None
+    _check_extras(config, estimator, options)
+    scored = report_fault = rule = None
     with tracking.tracked_run(name, config.tracking_uri, config.experiment):
         if config.registered_model_name is not None:
             tracking.check_model_name(config.registered_model_name)
@@ -41,34 +51,66 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
             output.staged(folder, overwrite=config.overwrite) as stage,
             open_workspace(config) as workspace,
         ):
-            cohort = read_patients(workspace, config, estimator)
+            cohort, whole = read_study(workspace, config, estimator)
             preflight.check_groups(config, cohort)
             if options is not None:
                 preflight.check_scorable(config, cohort)
-            model = steps.paired(config, estimator.fit(cohort, code_names=read_code_names(config)))
+            model = steps.paired(config, estimator.fit(whole, code_names=read_code_names(config)))
             with output.rescuing(model, folder):
                 model.save(stage / MODEL)
                 groups = SubgroupAverages.of(model, cohort, config.by, config.target, config.alpha)
-                averages = write_tables(model, groups, config, stage)
+                names = DisplayNames(**config.display_names())
+                overview = model.overview(
+                    config.alpha, config.target, config.margin, names, config.min_count
+                )
+                controls = controls_of(config, model, cohort)
+                lines = [*describe_fit(model, overview), *describe_controls(controls)]
+                if config.estimator == "doubly_robust":
+                    lines.append(write_robust_averages(config, model, cohort, stage / ROBUST))
+                lines += describe_groups(write_tables(model, groups, config, stage))
+                lines += (printable(plain(sentence)) for sentence in groups.sentences())
+                if config.rule:
+                    rule = rule_job.learn(config, model, cohort)
+                    rule_job.write_rule(rule, stage)
                 if options is not None:
                     target, page = str(stage / SCORES), stage / REPORT
                     scored = steps.write_scores(workspace, config, model, cohort, options, target)
-                    report_fault = _try_report(config, model, cohort, scored.frame, groups, page)
+                    parts = {"scores": scored.frame, "by": groups, "controls": controls}
+                    report_fault = _try_report(
+                        config, model, page, cohort=cohort, rule=rule, **parts
+                    )
         with logging_to_mlflow(workspace, model, folder):
+            log_cohort(config, model, controls)
             fate = _log_study(config, model, folder)
             if scored is not None:
                 log_scoring(config, scored)
-    written = [entry for entry in (MODEL, SCORES, REPORT, *TABLES) if (folder / entry).exists()]
+            if rule is not None:
+                rule_job.log_rule(config, rule, folder)
+    written = [
+        entry for entry in (MODEL, SCORES, REPORT, *TABLES, *RULE) if (folder / entry).exists()
+    ]
     print(
-        *describe_fit(model, alpha=config.alpha, target=config.target),
-        *describe_groups(averages),
-        *(describe_scores(scored.summary) if scored else []),
+        *describe_cohort(config, model),
+        *lines,
+        *(describe_scores(scored.summary, config.alpha, overview.arm_label) if scored else []),
+        *([rule] if rule else []),
         f"Written to {folder}: {', '.join(written)}.",
         fate,
         sep="\n",
     )
     if report_fault:
         raise HITSError(f"The report failed: {report_fault} All the rest is whole in {folder}.")
+
+
+def _check_extras(config: Config, estimator: HITS, options: ScoreOptions | None) -> None:
+    """Refuse now what would otherwise be refused only after the fit."""
+    is_doubly_robust(config.estimator, "all", None, config.trim)
+    if config.rule:
+        rule_job.check_rule(config, estimator)
+    for arm in config.arm_names:
+        estimator.arm_index(arm)
+    if options and options.pooled and estimator.family == "binomial":
+        require_direction(estimator)
 
 
 def _log_study(config: Config, model: HITSModel, folder: Path) -> str:
@@ -86,16 +128,14 @@ def _log_study(config: Config, model: HITSModel, folder: Path) -> str:
     return f"Registered in MLflow as {name}, version {logged.registered_model_version}."
 
 
-def _try_report(
-    config: Config, model: HITSModel, cohort: Any, scores: Any, by: SubgroupAverages, path: Path
-) -> str | None:
+def _try_report(config: Config, model: HITSModel, path: Path, **parts: Any) -> str | None:
     """Returns what went wrong, if anything: a report is not worth the model and the scores."""
     log.info("Writing the report")
     try:
         from hits_spark.report import write_report
 
-        options = config.model_dump(include={"target", "alpha", "prefix", "min_count"})
-        for caution in write_report(model, path, cohort=cohort, scores=scores, by=by, **options):
+        options = config.report_options() | {"prefix": config.prefix}
+        for caution in write_report(model, path, **parts, **options):
             log.warning("%s", caution)
     except Exception as error:
         path.unlink(missing_ok=True)

@@ -1,11 +1,16 @@
 """A fit and a scoring run, in plain sentences."""
 
+from collections.abc import Callable
+
 import pandas as pd
 
 from hits_spark.api.checks import listed
 from hits_spark.api.model import HITSModel
+from hits_spark.core.status import SUPPORTED
 from hits_spark.diagnostics.drift import ScoreSummary
-from hits_spark.display.numbers import number, plain
+from hits_spark.display.numbers import level, number, plain
+from hits_spark.display.overview import Overview
+from hits_spark.display.terminal import printable
 
 _MOST_GROUPS = 8
 _STATUSES = {
@@ -15,24 +20,30 @@ _STATUSES = {
 }
 
 
-def describe_fit(model: HITSModel, *, alpha: float = 0.05, target: str = "sample") -> list[str]:
-    summary, average = model.summary, model.average_effect(alpha=alpha, target=target).iloc[0]
-    arms = " and ".join(
-        f"{n:,} with {model.roles.treatment} = {arm}" for arm, n in summary.patients.items()
-    )
-    lines = [f"Fitted on {sum(summary.patients.values()):,} of {summary.rows:,} rows: {arms}."]
+def describe_fit(model: HITSModel, overview: Overview) -> list[str]:
+    """The decision, and then what it rests on."""
+    summary, label = model.summary, overview.arm_label
+    arms = " and ".join(f"{count:,} with {label(arm)}" for arm, count in summary.patients.items())
+    lines = [
+        plain(overview.verdict())
+        + " That weighs this one outcome alone." * bool(overview.decision),
+        f"Fitted on {sum(summary.patients.values()):,} of {summary.rows:,} rows: {arms}.",
+    ]
     if summary.left_out:
         lines.append(f"Left out of the fit ({listed(summary.reasons)}).")
     lines += _imputed(summary.imputed, "the fit")
-    lines.append(
-        f"Average effect on {model.outcome_phrase}, "
-        f"{model.roles.treatment} = {model.treated} minus {model.control}: "
-        f"{_number(average.estimate)} ({100 * (1 - alpha):g}% interval {_number(average.lower)} to "
-        f"{_number(average.upper)}). Unadjusted: {_number(model.crude_effect)}."
-    )
-    if average.status == "unsupported":
-        lines.append("For part of that average, one arm has no comparable patients.")
-    return lines
+    for first, second in overview.pairs if model.arms[2:] else [(model.treated, model.control)]:
+        average = overview.averages[first, second]
+        crude = summary.outcome_means[first] - summary.outcome_means[second]
+        lines.append(
+            f"Average effect on {overview.measure}, {label(first)} minus "
+            f"{overview.arm_names.get(second, second)}: {_number(average.estimate)} "
+            f"({level(overview.alpha)} interval {_number(average.lower)} to "
+            f"{_number(average.upper)}). Unadjusted: {_number(crude)}."
+        )
+    if any(average.status == "unsupported" for average in overview.averages.values()):
+        lines.append("For part of an average, one arm has no comparable patients.")
+    return list(map(printable, lines))
 
 
 def describe_groups(averages: pd.DataFrame) -> list[str]:
@@ -45,34 +56,49 @@ def describe_groups(averages: pd.DataFrame) -> list[str]:
         for _, row in groups.head(_MOST_GROUPS).iterrows()
     ]
     rest = len(groups) - len(lines)
+    lines = list(map(printable, lines))
     return [*lines, f"  and {rest:,} more groups"] if rest else lines
 
 
-def describe_scores(summary: ScoreSummary) -> list[str]:
+def describe_scores(
+    summary: ScoreSummary, alpha: float = 0.05, label: Callable[[str], str] | None = None
+) -> list[str]:
+    """`label` says what to call an arm."""
     model = summary.model
+    label = label or (lambda arm: f"{model.roles.treatment} = {arm}")
     flagged = [
         f"{summary.statuses[status]:,} {meaning} ({status})"
         for status, meaning in _STATUSES.items()
         if status in summary.statuses
     ]
-    advice = [
-        f"{count:,} inconclusive"
-        if arm not in model.arms
-        else f"{count:,} favour {model.roles.treatment} = {arm}"
-        for arm, count in summary.recommendations.items()
-    ]
     direction = "higher" if model.estimator.higher_is_better else "lower"
+    verb = "favour" if model.knows_direction else "have a clearly higher outcome with"
+
+    def tally(counts: dict[str, int], verb: str) -> str:
+        parts = (
+            f"{count:,} {verb} {label(arm)}" if arm in model.arms else f"{count:,} inconclusive"
+            for arm, count in counts.items()
+        )
+        return ", ".join(parts) or "none"
+
+    tested = sum(summary.statuses.get(status, 0) for status in SUPPORTED)
     lines = [
         "; ".join([f"Scored {summary.rows:,} rows", *flagged]) + ".",
         *_imputed(summary.imputed, "scoring"),
-        f"Taking {direction} as better: {', '.join(advice) or 'no recommendations'}.",
     ]
+    if summary.choices:
+        lines.append(f"Choices, taking {direction} as better: {tally(summary.choices, 'get')}.")
+    basis = f", taking {direction} as better" * (model.knows_direction and not summary.choices)
+    lines.append(
+        f"On each patient's own evidence{basis}: {tally(summary.recommendations, verb)}. If the "
+        f"arms were alike, chance alone would give each up to about {alpha * tested:,.0f}."
+    )
     if summary.discoveries is not None:
         lines.append(
-            f"Allowing for the number of patients tested, {summary.discoveries:,} favour "
-            f"{model.roles.treatment} = {model.treated}."
+            f"Allowing for the number of patients tested, {summary.discoveries:,} {verb} "
+            f"{label(model.treated)}."
         )
-    return lines
+    return list(map(printable, lines))
 
 
 def _imputed(counts: dict[str, int], step: str) -> list[str]:

@@ -21,6 +21,10 @@ CALL_OPTIONS = {
     "by": "columns whose groups each get an average effect",
     "target": "whom an average is of: the sample itself, or the population that it came from",
     "min_count": "show no count of patients below this",
+    "treatment_name": "what the summary and the report call the treatment",
+    "arm_names": "by label, what they call each arm",
+    "outcome_name": "what they call the outcome, or the event",
+    "outcome_unit": "the outcome's unit",
     "folds": "cross-fit the study on so many folds, in place of a fitted model",
     "groups": "quantile groups of the predicted effect, for calibration",
 }

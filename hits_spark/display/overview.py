@@ -1,17 +1,28 @@
-"""What a model alone can say, from plain values."""
+"""What a model alone can say, from plain values: the decision first."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 from hits_spark.display.disclosure import Counts
-from hits_spark.display.numbers import level, limits, number, p_value
+from hits_spark.display.numbers import level, limits, number
+
+
+@dataclass(frozen=True)
+class Decision:
+    best: str  # on average
+    rivals: Sequence[str]  # the arms that are not shown to be worse on average
+    depends: bool  # another arm is better for some patients
+    modifiers: Sequence[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Overview:
     treatment: str | None
+    arm_names: Mapping[str, str]
     outcome: str
+    unit: str | None
     binary: bool
     higher_is_better: bool
     patients: Mapping[str, int]  # by arm
@@ -19,43 +30,89 @@ class Overview:
     columns: int
     compared: tuple[str, str] | None
     alpha: float
-    average: Any  # a row of `average_effect`
-    heterogeneity: float | None  # the p-value
+    margin: float
+    averages: Mapping[tuple[str, str], Any]  # for every two arms, a row of `average_effect`
+    decision: Decision | None  # None if there is one arm, or no direction
     warnings: Sequence[str]
 
     def arm_label(self, arm: str) -> str:
-        return f"{self.treatment} = {arm}" if self.compared else "All patients"
+        if self.compared is None:
+            return "All patients"
+        return self.arm_names.get(arm, f"{self.treatment} = {arm}")
+
+    @property
+    def measure(self) -> str:
+        return f"{self.outcome} ({self.unit})" if self.unit else self.outcome
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Every two arms once, the better arms first."""
+        arms = list(self.patients)[::-1]
+        if self.decision is not None:
+            best, sign = self.decision.best, 1 if self.higher_is_better else -1
+            arms.remove(best)
+            arms = [best, *sorted(arms, key=lambda arm: sign * self.averages[best, arm].estimate)]
+        return list(combinations(arms, 2))
+
+    def verdict(self) -> str:
+        """The decision, in a sentence."""
+        decision = self.decision
+        if self.compared is None:
+            return f"This model of {self.outcome} has no treatment, so no effect."
+        if decision is None:
+            return (
+                "No arm is advised, since it was not stated whether the outcome is good or bad. "
+                "Set `higher_is_better` to true or false."
+            )
+        aim = f"to {'raise' if self.higher_is_better else 'lower'} {self.outcome}"
+        if self.margin:
+            treated = self.arm_label(self.compared[0])
+            aim += f", and {treated} must lead by {self._amount(self.margin)}"
+        best, rivals = self.arm_label(decision.best), list(map(self.arm_label, decision.rivals))
+        if decision.depends:
+            causes = _listed(decision.modifiers) or "many features, each a little"
+            usual = "" if rivals else f" On average it is {best}."
+            return f"If the aim is {aim}, the best arm depends on {causes}.{usual}"
+        if not rivals:
+            return f"If the aim is {aim}, give everyone {best}."
+        if len(rivals) + 1 == len(self.patients):
+            return f"If the aim is {aim}, the data cannot tell which arm is best."
+        return (
+            f"If the aim is {aim}, {best} looks best for everyone, but the data cannot tell it "
+            f"from {_listed(rivals, 'or')}."
+        )
 
     def sentences(self, counts: Counts) -> Iterator[str]:
-        patients, outcome, average = counts(sum(self.patients.values())), self.outcome, self.average
-        patients = f"about {patients}" if counts.step > 1 else patients
-        if self.compared is None or self.heterogeneity is None:
-            yield f"This model of {outcome} in {patients} patients has no treatment, so no effect."
+        """The averages behind the verdict. Of several arms, the best is set against the others."""
+        if self.compared is None:
             return
-        treated, control = map(self.arm_label, self.compared)
-        yield (
-            f"In {patients} patients, {outcome} is estimated to be "
-            f"{number(abs(average.estimate), average.se)} "
-            f"{'higher' if average.estimate > 0 else 'lower'} on average with {treated} than with "
-            f"{control} (difference {number(average.estimate, average.se)}, {level(self.alpha)} "
-            f"interval {limits(average)})."
-        )
-        higher, p = self.higher_is_better, self.heterogeneity
-        if average.lower <= 0 <= average.upper:
+        patients = counts(sum(self.patients.values()))
+        subject = f"In {'about ' * (counts.step > 1)}{patients} patients, {self.outcome} is"
+        leading = self.pairs[: len(self.patients) - 1] if self.pairs[1:] else [self.compared]
+        for first, second in leading:
+            average = self.averages[first, second]
             yield (
-                "The interval includes no effect, so neither arm is shown to be better on average."
+                f"{subject} estimated to be {self._amount(abs(average.estimate), average.se)} "
+                f"{'higher' if average.estimate > 0 else 'lower'} on average with "
+                f"{self.arm_label(first)} than with {self.arm_label(second)} (difference "
+                f"{number(average.estimate, average.se)}, {level(self.alpha)} interval "
+                f"{limits(average)})."
             )
-        else:
-            better = treated if (average.estimate > 0) == higher else control
-            yield f"Taking {'higher' if higher else 'lower'} as better, that favours {better}."
-        effect = "odds ratio" if self.binary else "effect"
-        evidence = "evidence" if p < self.alpha else "no clear evidence"
-        yield f"There is {evidence} that the {effect} differs between patients ({p_value(p, 'p')})."
+            subject = "It is"
 
     def cautions(self, counts: Counts) -> Iterator[str]:
         yield from map(counts.within, self.warnings)
-        if self.compared and self.average.status == "unsupported":
+        if self.compared and self.averages[self.compared].status == "unsupported":
             yield (
                 "Some patients have a feature that one arm never had, so for them the average "
                 "effect is an extrapolation."
             )
+
+    def _amount(self, value: float, precision: float | None = None) -> str:
+        if self.binary:
+            return f"{number(100 * value, precision and 100 * precision)} percentage points"
+        return f"{number(value, precision)} {self.unit or ''}".strip()
+
+
+def _listed(names: Sequence[str], joint: str = "and") -> str:
+    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

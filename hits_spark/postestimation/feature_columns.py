@@ -4,6 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
+from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.prevalence import are_indicators, few_carriers
 from hits_spark.core.arrays import Array
 from hits_spark.features.encoding import Category, Encoding, Numbers
 
@@ -23,6 +25,14 @@ def columns_by_feature(encoding: Encoding) -> dict[str, Array]:
         for name in dict.fromkeys(names):
             columns[name].append(column)
     return {name: np.array(positions) for name, positions in columns.items()}
+
+
+def rare_features(encoding: Encoding, columns: Columns, patients: int, least: int) -> set[str]:
+    """Those that are never named: a rare code can point to a patient."""
+    countable = are_indicators(columns.mean, columns.scale) | code_columns(encoding)
+    rare = countable & few_carriers(columns.mean, columns.scale**2, patients, least)
+    features = columns_by_feature(encoding).items()
+    return {name for name, (first, *_) in features if rare[first] and name == encoding.names[first]}
 
 
 def code_columns(encoding: Encoding) -> Array:

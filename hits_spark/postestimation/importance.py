@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtri
 
 from hits_spark.core.aggregates.prevalence import are_indicators
 from hits_spark.core.arrays import Array
@@ -27,7 +27,9 @@ class Variation:
     """Of the pooled effect over the cohort, on the linear predictor's scale."""
 
     table: pd.DataFrame
-    changes_the_choice: bool
+    level: float  # for the average patient
+    spread: float  # over patients; zero if it is mostly noise
+    extremes: Array  # what each sure modifier makes of `level`, at either end
 
     @classmethod
     def of(
@@ -55,11 +57,15 @@ class Variation:
         level = float(np.mean(posterior.levels[pair[0]] - posterior.levels[pair[1]]))
         seen = float(slopes @ covariance @ slopes)
         thought = float(np.mean(np.sum(draws * (covariance @ draws), axis=0)))
-        broadly = seen > RELIABILITY * thought and ndtr(-abs(level) / np.sqrt(seen)) > MINORITY
-        reached = level + slopes * _typical_departures(posterior)
-        singly = bool(((reached * level < 0).any(axis=0) & (chance > SURE)).any())
+        extremes = level + (slopes * _typical_departures(posterior))[:, chance > SURE]
         ordered = table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)
-        return cls(ordered, broadly or singly)
+        return cls(ordered, level, np.sqrt(seen) if seen > RELIABILITY * thought else 0.0, extremes)
+
+    def crosses(self, threshold: float) -> bool:
+        """Whether the effect is on the other side of `threshold` for a real group of patients."""
+        gap = self.level - threshold
+        broadly = abs(gap) < -ndtri(MINORITY) * self.spread
+        return bool(broadly or ((self.extremes - threshold) * gap < 0).any())
 
 
 def _is_line(columns: Array, encoding: Encoding) -> bool:

@@ -1,4 +1,4 @@
-"""The individual effects, as sums: one pass over five columns of the scores."""
+"""The individual effects, as sums: one pass over a few columns of the scores."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -23,42 +23,66 @@ _TAILS = np.array([0.005, 0.995])
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
-    """The tables are of supported rows. No row of either stands for under `min_count` patients."""
+class Spread:
+    """Of one kind of estimate. No row of either table stands for under `min_count` patients."""
+
+    histogram: pd.DataFrame  # left, right, patients; the end bars take in the tails
+    intervals: pd.DataFrame  # percentile, patients, and their mean estimate, lower and upper
+
+    @staticmethod
+    def sums(grid: Grid, estimate: Array, lower: Array, upper: Array) -> Array:
+        """Runs on an executor."""
+        return grid.sums(estimate, np.ones(len(estimate)), estimate, lower, upper)
+
+    @staticmethod
+    def of(sums: Array | None, grid: Grid, min_count: int) -> "Spread":
+        if sums is None or sums[:, 0].sum() < min_count:
+            return Spread(pd.DataFrame(), pd.DataFrame())
+        bins = sums[sums[:, 0] > 0]
+        return Spread(_histogram(bins, grid, min_count), _intervals(bins, min_count))
+
+
+@dataclass(frozen=True, eq=False)
+class Effects(Spread):
+    """The tables are of supported rows."""
 
     statuses: dict[str, int]
     recommendations: dict[str, int]
-    histogram: pd.DataFrame  # left, right, patients; the end bars take in the tails
-    intervals: pd.DataFrame  # percentile, patients, and their mean estimate, lower and upper
+    choices: dict[str, int]  # empty, as `pooled` is None, unless the scores have those columns
+    pooled: Spread | None
 
 
 def summarise_effects(
     model: HITSModel, scores: Any, *, prefix: str = "ite", min_count: int = 5
 ) -> Effects:
-    grid, status = Grid.of(model), f"{prefix}_status"
-    numbers = [prefix, f"{prefix}_lower", f"{prefix}_upper"]
+    table, grid, status = as_table(scores), Grid.of(model), f"{prefix}_status"
     counted = [status, f"{prefix}_recommendation"] if model.arms[1:] else [status]
+    estimates = [prefix]
+    if model.arms[1:] and f"{prefix}_choice" in table.schema:
+        counted, estimates = [*counted, f"{prefix}_choice"], [prefix, f"{prefix}_pooled"]
+    numbers = {name: [name, f"{name}_lower", f"{name}_upper"] for name in estimates}
 
     def step(batch: Batch) -> Totals:
-        labels = {name: batch.labels(name).map(str, object) for name in counted}
-        supported = batch.numbers(numbers)[np.isin(labels[status], SUPPORTED)]
-        totals: Totals = {
-            name: Counter(texts[texts != ""].tolist()) for name, texts in labels.items()
-        }
-        return totals | {"bins": grid.sums(supported[:, 0], np.ones(len(supported)), *supported.T)}
+        totals: Totals = {name: _counted(batch, name) for name in counted}
+        supported = batch.labels(status).map(SUPPORTED.__contains__, bool)
+        for name, columns in numbers.items():
+            totals[name] = Spread.sums(grid, *batch.numbers(columns)[supported].T)
+        return totals
 
-    inputs = [{"numbers": numbers, "labels": counted}]
-    totals = Passes(as_table(scores)).run("Summarising the effects", inputs, step)
-    bins = totals.get("bins", np.zeros((0, 4)))
-    bins = bins[bins[:, 0] > 0]
-    statuses, recommendations = (
-        dict(totals.get(name, Counter()).most_common())
-        for name in (status, f"{prefix}_recommendation")
+    inputs = [{"labels": counted}, *({"numbers": columns} for columns in numbers.values())]
+    totals = Passes(table).run("Summarising the effects", inputs, step)
+    statuses, recommendations, choices = (
+        dict(totals.get(f"{prefix}_{end}", Counter()).most_common())
+        for end in ("status", "recommendation", "choice")
     )
-    if bins[:, 0].sum() < min_count:
-        return Effects(statuses, recommendations, pd.DataFrame(), pd.DataFrame())
-    histogram = _histogram(bins, grid, min_count)
-    return Effects(statuses, recommendations, histogram, _intervals(bins, min_count))
+    debiased, *pooled = (Spread.of(totals.get(name), grid, min_count) for name in estimates)
+    tables = debiased.histogram, debiased.intervals
+    return Effects(*tables, statuses, recommendations, choices, pooled[0] if pooled else None)
+
+
+def _counted(batch: Batch, name: str) -> Counter[str]:
+    counts = batch.labels(name).counts(among=np.ones(len(batch), bool)).counts or {}
+    return Counter({label: count for label, count in counts.items() if label})
 
 
 def _histogram(bins: Array, grid: Grid, least: int) -> pd.DataFrame:

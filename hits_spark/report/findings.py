@@ -1,47 +1,33 @@
 """Everything that a report shows, as aggregates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hits_spark.api.fitting import cohort_of
 from hits_spark.api.model import HITSModel
 from hits_spark.api.subgroups import SubgroupAverages
-from hits_spark.core.aggregates.cohort import Rows
-from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.inference.averages import require_target
-from hits_spark.core.settings import Settings
+from hits_spark.descriptions.causal_options import ROBUST_OPTIONS
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.balance import balance_table, feature_moments
-from hits_spark.diagnostics.misfit import Misfit, MisfitCheck
-from hits_spark.diagnostics.overlap import Overlap, OverlapCheck
-from hits_spark.diagnostics.rarity import indicators, rare_columns
+from hits_spark.diagnostics.rarity import hidden_features, indicators, rare_columns
 from hits_spark.display.disclosure import Counts
+from hits_spark.display.names import DisplayNames
 from hits_spark.display.overview import Overview
-from hits_spark.engines import as_table, is_spark, native
+from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.rules import column_names
 from hits_spark.postestimation.scoring import INCONCLUSIVE
-from hits_spark.report.effects import Effects, summarise_effects
+from hits_spark.report.effects import Effects, Spread, summarise_effects
 from hits_spark.report.forest import Subgroups
+from hits_spark.report.sampled import RowChecks, check_rows
 from hits_spark.tables.passes import Passes
 from hits_spark.validation import require_alpha, require_min_count
-
-SAMPLE = 30_000  # patients, for the checks that need whole rows
-_SEED = 0
-
-
-@dataclass(frozen=True, eq=False)
-class RowChecks:
-    patients: int
-    sampled: bool
-    overlap: Overlap | None
-    misfit: Misfit | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +44,15 @@ class Findings:
     subgroups: Subgroups | None
     balance: pd.DataFrame | None
     checks: RowChecks | None
+    pooled: Spread | None
+    importance: pd.DataFrame | None  # without the features that few patients have
+    names: DisplayNames
+    group_tests: list[str]
 
 
-@documented(cohort="the table that the model was fitted on")
+@documented(
+    cohort="the table that the model was fitted on", propensity=ROBUST_OPTIONS["propensity"]
+)
 def examine(
     model: HITSModel,
     *,
@@ -71,12 +63,27 @@ def examine(
     alpha: float = 0.05,
     prefix: str = "ite",
     min_count: int = 5,
+    margin: float = 0.0,
+    propensity: float | str | None = None,
+    treatment_name: str | None = None,
+    arm_names: Mapping[Any, str] | None = None,
+    outcome_name: str | None = None,
+    outcome_unit: str | None = None,
 ) -> Findings:
     """The numbers behind `write_report`, which takes the same arguments."""
     require_alpha(alpha)
     require_target(target)
     require_min_count(min_count)
-    compares = len(model.arms) > 1
+    names = DisplayNames(
+        treatment_name=treatment_name,
+        arm_names=arm_names or {},
+        outcome_name=outcome_name,
+        outcome_unit=outcome_unit,
+    )
+    overview, compares = (
+        model.overview(alpha, target, margin, names, min_count),
+        len(model.arms) > 1,
+    )
     if not isinstance(by, SubgroupAverages):
         if by and (cohort is None or not compares):
             raise HITSError("Subgroups `by` a column need the cohort, and a `treatment`.")
@@ -84,16 +91,27 @@ def examine(
     subgroups = Subgroups.of(by, min_count) if by.tables else None
     hidden = rare_columns(model, min_count)
 
-    whole = effects = None
+    whole = effects = checks = importance = None
     if cohort is not None:
         whole = TableCohort(Passes(as_table(cohort)), RowReader(model.roles, model.encoding))
+        checks = check_rows(
+            model,
+            cohort,
+            hidden,
+            target=target,
+            alpha=alpha,
+            min_count=min_count,
+            propensity=propensity,
+        )
     arms = feature_moments(model, whole) if compares else None
-    checks = None if cohort is None else _check_rows(model, cohort, hidden, min_count)
+    if compares:
+        importance = model.importance()
+        importance = importance[~importance["feature"].isin(hidden_features(model, min_count))]
     if scores is not None:
         effects = summarise_effects(model, scores, prefix=prefix, min_count=min_count)
     return Findings(
         model=model,
-        overview=model.overview(alpha, target),
+        overview=overview,
         target=target,
         alpha=alpha,
         counts=page_counts(model, min_count, effects, subgroups),
@@ -102,6 +120,10 @@ def examine(
         subgroups=subgroups,
         balance=None if arms is None else balance_table(model, arms, min_count),
         checks=checks,
+        pooled=(effects.pooled if effects else None) or (checks.pooled if checks else None),
+        importance=importance,
+        names=names,
+        group_tests=by.sentences(),
     )
 
 
@@ -111,44 +133,15 @@ def page_counts(
     """From every count that is a part of a total on the page."""
     parts = [*model.summary.patients.values(), *model.summary.reasons.values()]
     if effects is not None:
-        parts += [*effects.statuses.values(), *effects.recommendations.values()]
+        parts += [
+            *effects.statuses.values(),
+            *effects.recommendations.values(),
+            *effects.choices.values(),
+        ]
         # The inconclusive rows include the unsupported ones.
         undecided = effects.recommendations.get(INCONCLUSIVE, 0)
         parts.append(undecided - effects.statuses.get("unsupported", 0))
     return Counts.hiding(parts + (subgroups.hidden if subgroups else []), least)
-
-
-def _check_rows(model: HITSModel, cohort: Any, hidden: Array, min_count: int) -> RowChecks:
-    """Over a sample that is drawn before any row is encoded or leaves Spark."""
-    in_fit = sum(model.summary.patients.values())
-    fraction = min(1.0, SAMPLE / in_fit)
-    fit = MisfitCheck.of(model, hidden)
-    passes = Passes(as_table(_sample(cohort, fraction)))
-    assigned = TableCohort(passes, RowReader(model.roles, model.encoding))
-    propensity = OverlapCheck.of(assigned, model.compared) if model.arms[1:] else None
-
-    def step(rows: Rows) -> Totals:
-        return fit(rows) | (propensity(rows) if propensity else {}) | {"rows": len(rows.arm)}
-
-    sample = cohort_of(passes, model.roles, model.encoding, Settings(family=model.estimator.family))
-    totals = sample.total(step, "Checking the fit and the overlap", whole_clusters=True)
-    patients, expected = totals.get("rows", 0), fraction * in_fit
-    if abs(patients - expected) > 6 * np.sqrt(expected * (1 - fraction)):
-        raise HITSError(
-            "The report needs the cohort that the model was fitted on, and this table has another "
-            "number of usable rows. To check the model on other patients, use `evaluate`."
-        )
-    overlap = propensity.finish(totals, min_count) if propensity else None
-    return RowChecks(patients, fraction < 1, overlap, fit.finish(totals))
-
-
-def _sample(frame: Any, fraction: float) -> Any:
-    if fraction == 1:
-        return frame
-    if is_spark(frame):
-        return frame.sample(fraction=fraction, seed=_SEED)
-    frame = native(frame)
-    return frame[np.random.default_rng(_SEED).random(len(frame)) < fraction]
 
 
 def _drivers(model: HITSModel, hidden: Array, alpha: float) -> pd.DataFrame:

@@ -2,18 +2,25 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Any
 
 from hits_spark.api.model import HITSModel
 from hits_spark.api.subgroups import SubgroupAverages
+from hits_spark.descriptions.causal_options import ROBUST_OPTIONS
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics import balance, misfit, overlap
-from hits_spark.diagnostics.rarity import few_events, rare_columns
+from hits_spark.diagnostics.negative_controls import (
+    NegativeControls,
+    has_controls,
+    negative_controls,
+)
+from hits_spark.diagnostics.rarity import few_events, hidden_features, rare_columns
 from hits_spark.diagnostics.sensitivity import e_values
 from hits_spark.display.pages import notebook_summary, render
 from hits_spark.files.atomic import write_text
+from hits_spark.postestimation.feature_columns import columns_by_feature
 from hits_spark.report import plots, prose
 from hits_spark.report.findings import examine
 
@@ -25,7 +32,12 @@ STATUSES = {
 }
 
 
-@documented(cohort="the table that the model was fitted on")
+@documented(
+    cohort="the table that the model was fitted on",
+    propensity=ROBUST_OPTIONS["propensity"],
+    rule="a result of `learn_rule`, to draw",
+    controls="a result of `negative_controls` (default: estimated from `cohort`, if it has any)",
+)
 def write_report(
     model: HITSModel,
     path: str | os.PathLike[str],
@@ -37,6 +49,14 @@ def write_report(
     alpha: float = 0.05,
     prefix: str = "ite",
     min_count: int = 5,
+    margin: float = 0.0,
+    propensity: float | str | None = None,
+    treatment_name: str | None = None,
+    arm_names: Mapping[Any, str] | None = None,
+    outcome_name: str | None = None,
+    outcome_unit: str | None = None,
+    rule: Any = None,
+    controls: NegativeControls | None = None,
 ) -> list[str]:
     """Write the page, and return the warnings that it adds to those of the fit."""
     findings = examine(
@@ -48,12 +68,24 @@ def write_report(
         alpha=alpha,
         prefix=prefix,
         min_count=min_count,
+        margin=margin,
+        propensity=propensity,
+        treatment_name=treatment_name,
+        arm_names=arm_names,
+        outcome_name=outcome_name,
+        outcome_unit=outcome_unit,
     )
+    if controls is None and cohort is not None and has_controls(model):
+        controls = negative_controls(model, cohort, alpha=alpha, target=target)
     cautions, counts = list(prose.check_warnings(findings)), findings.counts
     page = render(
         "report.html",
         **vars(findings),
         findings=findings,
+        controls=controls,
+        rule=rule and rule.drawing(),
+        weighted=findings.checks and findings.checks.weighted,
+        features=_features(model, min_count),
         opening=list(findings.overview.sentences(counts)),
         warnings=[*cautions, *findings.overview.cautions(counts)],
         e_values=e_values(model, alpha, target) if model.arms[1:] else None,
@@ -72,6 +104,11 @@ def write_report(
     )
     write_text(path, page)
     return cautions
+
+
+def _features(model: HITSModel, least: int) -> list[tuple[str, int]]:
+    hidden, features = hidden_features(model, least), columns_by_feature(model.encoding)
+    return [(name, len(columns)) for name, columns in features.items() if name not in hidden]
 
 
 def _dropped(model: HITSModel, least: int) -> list[tuple[str, str]]:

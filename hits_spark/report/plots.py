@@ -18,6 +18,7 @@ from hits_spark.report.findings import Findings
 from hits_spark.report.prose import estimand
 
 Part = TypeVar("Part")
+_POOLED = "draw the pooled effects, and not `ite`"
 
 
 @documented()
@@ -29,7 +30,7 @@ def plot_subgroups(findings: Findings) -> Figure:
     if findings.subgroups is not None and len(groups := findings.subgroups.table):
         table = pd.concat([table, groups], ignore_index=True)
         labels += list(groups["column"] + " = " + groups["group"])
-    figure, axes = canvas.new_rows(labels, estimand(model))
+    figure, axes = canvas.new_rows(labels, estimand(findings.overview))
     supported = table["status"] != "unsupported"
     canvas.draw_intervals(axes, table, [INK, *np.where(supported, BLUE, GREY)[1:]])
     axes.axvline(table["estimate"][0], color=INK, linewidth=0.8, linestyle=":")
@@ -41,11 +42,13 @@ def plot_subgroups(findings: Findings) -> Figure:
     return figure
 
 
-@documented()
-def plot_distribution(findings: Findings) -> Figure:
+@documented(pooled=_POOLED)
+def plot_distribution(findings: Findings, *, pooled: bool = False) -> Figure:
     """A histogram of the individual estimates."""
-    bars = _required(_required(findings.effects, "scores").histogram, "scores")
-    figure, axes = canvas.new_axes(HALF, 3.3, estimand(findings.model), "Density of patients")
+    bars = _required(
+        _required(findings.pooled if pooled else findings.effects, "scores").histogram, "scores"
+    )
+    figure, axes = canvas.new_axes(HALF, 3.3, estimand(findings.overview), "Density of patients")
     _draw_bars(axes, bars, findings.counts, BLUE)
     axes.set_yticks([])
     if findings.model.arms[1:]:
@@ -53,11 +56,13 @@ def plot_distribution(findings: Findings) -> Figure:
     return figure
 
 
-@documented()
-def plot_intervals(findings: Findings) -> Figure:
+@documented(pooled=_POOLED)
+def plot_intervals(findings: Findings, *, pooled: bool = False) -> Figure:
     """The mean estimate and the mean limits of its interval, from the lowest to the highest."""
-    table = _required(_required(findings.effects, "scores").intervals, "scores")
-    figure, axes = canvas.new_axes(HALF, 3.3, "Percentile of patients", estimand(findings.model))
+    table = _required(
+        _required(findings.pooled if pooled else findings.effects, "scores").intervals, "scores"
+    )
+    figure, axes = canvas.new_axes(HALF, 3.3, "Percentile of patients", estimand(findings.overview))
     colours = np.where((table["lower"] > 0) | (table["upper"] < 0), BLUE, GREY).tolist()
     axes.vlines(table["percentile"], table["lower"], table["upper"], colours, linewidth=1.6)
     axes.scatter(table["percentile"], table["estimate"], 16, colours, zorder=3)

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 
-from hits_spark.api.model import HITSModel
 from hits_spark.display.numbers import p_value
+from hits_spark.display.overview import Overview
 from hits_spark.report.findings import Findings
 from hits_spark.report.forest import MOST_PLOTTED
 from hits_spark.tables.labels import quoted
 
 
-def estimand(model: HITSModel) -> str:
-    phrase = model.outcome_phrase
-    return f"Effect on {phrase}" if model.arms[1:] else f"Expected value of {phrase}"
+def estimand(overview: Overview) -> str:
+    return f"{'Effect on' if overview.compared else 'Expected value of'} {overview.measure}"
 
 
 def check_warnings(findings: Findings) -> Iterator[str]:
@@ -40,6 +39,8 @@ def check_warnings(findings: Findings) -> Iterator[str]:
         for status in ("unsupported", "invalid"):
             if (rows := effects.statuses.get(status, 0)) > 0.05 * total:
                 yield f"{counts(rows)} of {counts(total)} rows are {status}, and get no advice."
+    if checks and checks.weighted:
+        yield from checks.weighted.warnings()
     if findings.subgroups and findings.subgroups.too_fine:
         yield (
             f"There are no subgroups by {quoted(findings.subgroups.too_fine)}: more than "

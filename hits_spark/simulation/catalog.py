@@ -12,6 +12,7 @@ from hits_spark.simulation.measures import Record
 from hits_spark.simulation.methods import METHODS
 from hits_spark.simulation.modifiers import POOLING_HELD_OUT, POOLING_TUNING
 from hits_spark.simulation.paper import PAPER_DESIGNS
+from hits_spark.simulation.pitfalls import PITFALLS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS
 from hits_spark.simulation.trial import Trial
 from hits_spark.tables.labels import quoted
@@ -89,6 +90,8 @@ def _designs() -> Iterator[Design]:
     }
     for name, test in tests.items():
         yield Design(name, "decisions", {"default": 300}, test=test)
+    for name, test in PITFALLS.items():
+        yield Design(name, "pitfalls", {"default": 200}, test=test)
     for suite, draws in (("pooling", POOLING_HELD_OUT), ("pooling-tuning", POOLING_TUNING)):
         for name, draw in draws.items():
             # An ACIC instance is one fixed cohort.

@@ -39,7 +39,7 @@ def test_names_are_text_and_nothing_is_fetched(written):
     page = written(model, cohort=cohort, scores=model.transform(cohort), by=["g"])
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert len(re.findall('<img alt="[^"]*" src="data:', page)) == page.count("<img") == 6
+    assert len(re.findall('<img alt="[^"]*" src="data:', page)) == page.count("<img") == 8
     assert "http" not in re.sub('base64,[^"]+|http-equiv', "", page)
     for name in ("<script>", r"$\nonsense$", "$^$"):
         assert name in plotted(page)
@@ -96,7 +96,7 @@ def test_every_kind_of_model(written, options):
     cohort.loc[::5, "arm"] = "other"
     model = fit(cohort, features=["x0", "x1", "x2"], **options)
     page = written(model, cohort=cohort, scores=model.transform(cohort), by=["w"])
-    assert page.count("<img") == 6
+    assert page.count("<img") == 8
     assert "Not checked" not in page
     assert not re.search(r"\bnan\b", re.sub('base64,[^"]+', "", page))
     assert "without the cohort" in written(model)
@@ -118,7 +118,7 @@ def test_a_small_count_cannot_be_had_by_subtraction(written):
         return written(fit(cohort))
 
     for missing in (2, 4):
-        shown = re.findall('class="n">([^<]*)<', page(missing).split("<h2>")[1])
+        shown = re.findall('class="n">([^<]*)<', page(missing).split("<h2>Who was included")[1])
         assert shown[3:8] == ["610", "&lt;5", "", "300", "49.2%"]
 
 

@@ -1,6 +1,6 @@
 """The keys that say which results to give."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from hits_spark.cli.config.section import Names, Section, key, shared_key
 
@@ -41,6 +41,18 @@ class Reporting(Section):
     """the report"""
 
     min_count: int = shared_key(5)
+
+
+class Naming(Section):
+    """display names"""
+
+    treatment_name: str | None = shared_key()
+    arm_names: dict[str, str] = shared_key({}, yaml_only=True)
+    outcome_name: str | None = shared_key()
+    outcome_unit: str | None = shared_key()
+
+    def display_names(self) -> dict[str, Any]:
+        return self.model_dump(include=set(Naming.model_fields))
 
 
 class Simulation(Section):
