@@ -15,7 +15,7 @@ from hits_spark.cli.cohort_job import controls_of, describe_cohort, describe_con
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.cli.jobs import log_scoring, logging_to_mlflow
-from hits_spark.cli.output import MODEL, OF_A_FIT, REPORT, RULE, SCORES, TABLES
+from hits_spark.cli.output import MODEL, OF_A_FIT, REPORT, ROBUST, RULE, SCORES, TABLES
 from hits_spark.cli.reading import read_code_names, read_study
 from hits_spark.cli.result_tables import write_tables
 from hits_spark.cli.robust_table import write_robust_averages
@@ -27,8 +27,6 @@ from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSError
 from hits_spark.postestimation.robust_averages import is_doubly_robust
 from hits_spark.postestimation.score_options import ScoreOptions
-
-ROBUST = "doubly_robust.csv"
 
 
 def run(config: Config) -> None:

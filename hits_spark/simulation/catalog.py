@@ -13,7 +13,7 @@ from hits_spark.simulation.methods import METHODS
 from hits_spark.simulation.modifiers import POOLING_HELD_OUT, POOLING_TUNING
 from hits_spark.simulation.paper import PAPER_DESIGNS
 from hits_spark.simulation.pitfalls import PITFALLS
-from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS
+from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS, RecordDesign
 from hits_spark.simulation.trial import Trial
 from hits_spark.tables.labels import quoted
 
@@ -41,6 +41,7 @@ class Design:
 
 # EconML can take minutes on one wide cohort, so it meets fewer of them.
 _ECONML = {"codes-n1000": 5, "narrow-one-to-ten": 10, "narrow-n200": 40}
+_FRESH_HETEROGENEITY = ((0, 500, 120), (0.25, 500, 120), (0.7, 250, 120), (1.5, 200, 300))
 _VARIANTS = ("cv", "model-variance", "hc0", "hc1", "hc2", "lam-0.25", "lam-1")
 _WITH_VARIANTS = ("codes-n200", "heteroskedastic", "everything-n500")
 
@@ -83,6 +84,16 @@ def _designs() -> Iterator[Design]:
             for size in (300, 2000)
             for variance in (0, 0.1, 0.5)
         },
+        # The interval's upper limit was widened on heterogeneity-0.5-n300. These came later.
+        **{
+            f"fresh-heterogeneity-{variance:g}-n{size}-p{columns}": partial(
+                decisions.heterogeneity,
+                size=size,
+                variance=variance,
+                world=RecordDesign("fresh", size, columns, measurements=10, world=6 + size % 7),
+            )
+            for variance, size, columns in _FRESH_HETEROGENEITY
+        },
         "four-equal-arms": partial(decisions.best_arm, spread=0),
         "four-arms": partial(decisions.best_arm, spread=2),
         "nobody-helped": partial(decisions.many_patients, benefit=0),
@@ -95,7 +106,7 @@ def _designs() -> Iterator[Design]:
     for suite, draws in (("pooling", POOLING_HELD_OUT), ("pooling-tuning", POOLING_TUNING)):
         for name, draw in draws.items():
             # An ACIC instance is one fixed cohort.
-            counts = dict.fromkeys(["ite", "average", "pooled"], 1 if "acic" in name else 40)
+            counts = dict.fromkeys(["ite", "average", "pooled"], 1 if "acic" in name else 20)
             yield Design(name, suite, counts | {"causal-forest": 1, "bcf": 1}, draw)
 
 

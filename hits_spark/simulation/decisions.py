@@ -14,18 +14,21 @@ from hits_spark.core.inference.ranking import rank_arms
 from hits_spark.core.settings import Settings
 from hits_spark.simulation.clinical import BASE
 from hits_spark.simulation.measures import ALPHA, Record, judge
+from hits_spark.simulation.records import RecordDesign
 from hits_spark.simulation.trial import PAIR
 
 
-def heterogeneity(rng: np.random.Generator, size: int, variance: float) -> Iterator[Record]:
+def heterogeneity(
+    rng: np.random.Generator, size: int, variance: float, world: RecordDesign = BASE
+) -> Iterator[Record]:
     """The effect has this `variance` across patients, and the errors have variance 1."""
-    design, arm = BASE.source.sample(rng, 2 * size), np.repeat([0, 1], size)
-    expected = BASE.expected(design)
+    design, arm = world.source.sample(rng, 2 * size), np.repeat([0, 1], size)
+    expected = world.expected(design)
     modifier = np.diff(expected)[:, 0]
     effect = 0.5 + np.sqrt(variance) * (modifier - modifier.mean()) / modifier.std()
     fitted = _fit(rng, design, arm, expected[:, 0] + arm * effect)
     difference = np.array([1, -1])
-    estimate, _ = quadratic_form(fitted, PAIR, difference, difference, np.arange(BASE.columns))
+    estimate, _ = quadratic_form(fitted, PAIR, difference, difference, np.arange(world.columns))
     for record in judge(estimate, variance, ["variance of the effect"]):
         yield record | {"power" if variance else "error_rate": record["rejection"]}
 

@@ -77,10 +77,28 @@ def test_each_clinical_design_is_covered(name):
     assert 0.88 < records.query("target == 'patient'")["coverage"].mean() < 0.995
 
 
-@pytest.mark.parametrize("name", ["heterogeneity-0.5-n2000", "four-arms", "some-helped"])
-def test_each_test_has_power(name):
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [("heterogeneity-0.5-n2000", [1]), ("four-arms", [0.65]), ("some-helped", [0.5, 0.28])],
+)
+def test_each_test_has_the_power_that_the_study_found(name, least):
+    """The study's are 1, 0.73, 0.58 and 0.36, and one cohort's vary by about 0.035."""
     records = pd.DataFrame(DESIGNS[name].replicate(np.random.default_rng(1), ["default"]))
-    assert (records["power"] > 0.15).all()
+    assert (records["power"] >= least).all()
+
+
+def test_pooling_beats_both_extremes_on_real_covariates(tmp_path):
+    methods = ["ite", "average", "pooled"]
+    summary = simulate(["nhefs-weak"], tmp_path, methods=methods, replications=3).set_index(
+        "method"
+    )
+    for measure in ("rmse", "loss"):
+        assert summary[measure].idxmin() == "pooled"
+    assert summary["coverage"]["pooled"] > 0.9 > summary["coverage"]["average"]
+
+
+def test_only_a_study_of_choices_has_a_loss(finished):
+    assert list(finished[1].columns[-2:]) == ["power", "power_mc"]
 
 
 def test_an_unknown_design_is_named(tmp_path):

@@ -14,8 +14,9 @@ from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.estimators.pooled.sampling import DRAWS, SlopeDraws
 from hits_spark.core.inference.averages import average_effect
 
-# Modifiers too faint to detect leave the posterior too sure, so the draws are spread by this.
-WIDENING = 1.15
+# Modifiers too faint to detect leave the posterior too sure. Its draws are spread by up to this
+# share more, and by half of it where a typical background would be `_HALF_AT` errors from zero.
+WIDENING, _HALF_AT = 0.45, 4.0
 # A code is not more potent for being rare: below this prevalence its jumps stop growing.
 RARE = 0.02
 CHAINS_DISAGREE = 0.2  # a Monte Carlo error, in standard errors
@@ -33,7 +34,9 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
         with threadpool_limits(1):
             sample = SlopeDraws.sample(likelihood, PRIOR, _jump_shares(fitted, codes)[live], rng)
         mean = sample.draws.mean(axis=1, keepdims=True)
-        slopes[..., live] = likelihood.unit * (mean + WIDENING * (sample.draws - mean))
+        slopes[..., live] = likelihood.unit * (
+            mean + _widening(fitted, live.size) * (sample.draws - mean)
+        )
         jumped[:, live], error = sample.jumped, sample.monte_carlo_error
 
     levels = _mean_outcomes(fitted, terms, rng)
@@ -43,6 +46,12 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
         levels, slopes = levels - levels[0], slopes - slopes[0]
     by_column = np.ascontiguousarray(slopes.transpose(2, 0, 1), np.float32)
     return Posterior(fitted.settings.family, centre, scale, levels, by_column, jumped, error)
+
+
+def _widening(fitted: Fit, columns: int) -> float:
+    difference_variance = 2 * np.mean([1 / arm.size for arm in fitted.arms])
+    detectability = PRIOR.own_background**2 / (difference_variance * np.sqrt(2 * columns))
+    return float(1 + WIDENING / (1 + detectability / _HALF_AT))
 
 
 def _jump_shares(fitted: Fit, codes: Array | None) -> Array:
