@@ -63,7 +63,7 @@ def score(config: Config) -> None:
         with logging_to_mlflow(workspace, model, target):
             log_scoring(config, scored)
     closing = f"Scored with {origin(model)['model_uri']}. Written to {target}."
-    print(*describe_scores(scored.summary), closing, sep="\n")
+    print(*describe_scores(scored.summary, config.alpha), closing, sep="\n")
 
 
 def _remote_target(config: Config) -> str:
