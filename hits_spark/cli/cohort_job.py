@@ -35,9 +35,7 @@ def cohort(config: Config) -> None:
             open_workspace(config) as workspace,
         ):
             built = read_cohort(workspace, config)
-            workspace.write(
-                built.patients, str(stage / PATIENTS), format="parquet", overwrite=False
-            )
+            workspace.write(built.patients, stage / PATIENTS, "parquet")
             recruitment = built.recruitment
             write_csv_file(
                 recruitment.shown(recruitment.counts(config.min_count)), stage / ATTRITION

@@ -13,6 +13,7 @@ from hits_spark.cohorts.definition import Definition
 from hits_spark.cohorts.layouts import with_codes
 from hits_spark.cohorts.opening import open_records
 from hits_spark.errors import HITSError
+from hits_spark.files.frames import with_arrow_maps
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.read import read_frame
 
@@ -65,7 +66,10 @@ def read_cohort(
     log.info("Building the cohort")
     records = open_records(config.required("data"), workspace.spark, _options(config))
     built = build(records, definition, config.at)
-    return replace(built, patients=workspace.spread(built.patients, config.partitions))
+    patients = built.patients
+    if workspace.spark is None:
+        patients = with_arrow_maps(patients, patients.columns.intersection(definition.map_columns))
+    return replace(built, patients=workspace.spread(patients, config.partitions))
 
 
 def read_code_names(config: Config) -> dict[str, str]:

@@ -92,6 +92,11 @@ class Definition:
         """The days that each covers."""
         return {"codes": self.lookback[0]} | {f"codes_{days}": days for days in self.lookback[1:]}
 
+    @property
+    def map_columns(self) -> list[str]:
+        """Those that the table may have."""
+        return [*self.code_columns, "latest", "measured", "controls"]
+
     def study(self, horizon: Any = None) -> dict[str, Any]:
         """The arguments of `HITS` for a table that is built in this way."""
         treated, control, *others = self.arms

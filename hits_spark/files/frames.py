@@ -1,5 +1,6 @@
 """Hand an Arrow table to an engine, with no value changed."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,15 @@ def to_pandas(table: pa.Table) -> pd.DataFrame:
         return convert()
     except pa.ArrowInvalid:  # before pandas 2, timestamps end in 2262
         return convert(timestamp_as_object=True)
+
+
+def with_arrow_maps(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Columns of dicts as maps. Left alone, they would be written with a field for every code."""
+    type = pa.map_(pa.string(), pa.float64())
+    maps = {name: pa.array([list(cell.items()) for cell in frame[name]], type) for name in names}
+    return frame.assign(
+        **{name: pd.arrays.ArrowExtensionArray(cells) for name, cells in maps.items()}
+    )
 
 
 def with_common_types(table: pa.Table) -> pa.Table:

@@ -1,4 +1,4 @@
-"""Empirical calibration (Schuemie and others, 2014 and 2018).
+"""Empirical calibration, after Schuemie and others.
 
 A study's bias is taken as a draw from one normal distribution, whatever the outcome and its true
 effect. Estimates of effects that are known to be zero show that distribution.
