@@ -15,18 +15,23 @@ from hits_spark.simulation.pitfalls import PITFALLS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS, RecordDesign
 
 DESIGNS = {design.name: design for design in (*TUNING_DESIGNS, *HELD_OUT_DESIGNS)}
-REPLICATIONS = {"never-given": 40, "wrong-unit": 20}  # 200 for the others
+REPLICATIONS = 200
+FEWER = {"wrong-unit": 20}
 FLAGGED = ["narrow-n200", "narrow-one-to-ten", "mixed-units", "everything-n500", "wide-n200"]
 LEFTOVERS = {"heteroskedastic": 50, "skewed": 20, "many-small-n1000": 20, "narrow-n200": 20}
 
 
-def pitfalls() -> pd.DataFrame:
-    records = [
+def replication(seed: int) -> list[dict[str, object]]:
+    return [
         {"design": name} | record
         for number, (name, design) in enumerate(PITFALLS.items())
-        for seed in range(REPLICATIONS.get(name, 200))
+        if seed < FEWER.get(name, REPLICATIONS)
         for record in design(np.random.default_rng([number, seed]))
     ]
+
+
+def pitfalls() -> pd.DataFrame:
+    records = [record for seed in range(REPLICATIONS) for record in replication(seed)]
     groups = pd.DataFrame(records).groupby(["design", "target"], sort=False)
     return groups.mean().round(3).assign(replications=groups.size()).reset_index()
 

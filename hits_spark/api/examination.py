@@ -32,7 +32,7 @@ def examined(
     plain = np.flatnonzero(fitted.columns.scale[: width - len(encoding.terms)])
     censoring = None
     if isinstance(cohort, Censored):
-        cohort, censoring = cohort.cohort, cohort.censoring
+        censoring, cohort = cohort.censoring, cohort.cohort
     if not complete:
         cohort = EligibleCohort(passes, EligibleReader(roles, encoding, fitted.columns, False))
     step = AssumptionSums(terms, censoring, plain)

@@ -18,7 +18,7 @@ from hits_spark.policy import Rule, learn_rule
 from hits_spark.policy.learning import check_rule_options
 
 SAVED, CARD, SQL = RULE
-_SETTINGS = {"depth", "rule_features", "cost", "held_out", "min_leaf", "propensity"}
+_SETTINGS = {"depth", "cost", "held_out", "min_leaf", "propensity"}
 
 
 def rule(config: Config) -> None:
@@ -43,7 +43,7 @@ def check_rule(config: Config, estimator: HITS) -> None:
 def learn(config: Config, model: HITSModel, cohort: Any) -> Rule:
     log.info("Learning the rule")
     options = config.model_dump(include={"alpha", *_SETTINGS})
-    return learn_rule(model, cohort, features=options.pop("rule_features"), **options)
+    return learn_rule(model, cohort, features=config.rule_features, **options)
 
 
 def write_rule(learned: Rule, folder: Path) -> None:
@@ -54,7 +54,7 @@ def write_rule(learned: Rule, folder: Path) -> None:
 
 def log_rule(config: Config, learned: Rule, folder: Path) -> None:
     tracking.log_results(
-        config.model_dump(include=_SETTINGS),
+        config.model_dump(include={"rule_features", *_SETTINGS}),
         {f"rule/{name}": value for name, value in learned.metrics().items()},
         [folder / name for name in RULE],
     )

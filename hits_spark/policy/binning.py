@@ -1,7 +1,7 @@
 """A feature's bins, the splits between them, and the question that each split asks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product
@@ -15,7 +15,12 @@ from hits_spark.features.encoding import Category, Numbers
 from hits_spark.policy.questions import AtMost, OneOf
 
 _ALL_SUBSETS_UP_TO = 4  # levels, besides the commonest
-_SCALES = {"log": (np.log, np.exp), "log1p": (np.log1p, np.expm1), "": (np.asarray, np.asarray)}
+# To the design's scale, and back.
+_SCALES: dict[str, Sequence[Callable[[Array], Array]]] = {
+    "log": (np.log, np.exp),
+    "log1p": (np.log1p, np.expm1),
+    "": (np.asarray, np.asarray),
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, sum_by
-from hits_spark.core.estimators.intervals import Normal, critical_value
+from hits_spark.core.estimators.intervals import Normal
 from hits_spark.policy.binning import Bins
 from hits_spark.policy.search import Branch, leaves_of
 
@@ -119,4 +119,4 @@ class Pruner:
     def _pays(self, yes: range, no: range) -> bool:
         first, second = (self.sums.ranking(side)[0] for side in (yes, no))
         leads = self.sums.lead(yes, first, second), self.sums.lead(no, second, first)
-        return first != second and min(x.z_above(0) for x in leads) > critical_value(SPLIT_LEVEL)
+        return first != second and all(lead.p_above(0) < SPLIT_LEVEL for lead in leads)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +27,8 @@ from hits_spark.tables.passes import Passes
 from hits_spark.validation import require_number
 
 Propensity = float | str | None  # of the treated arm: known for all, in a column, or to be fitted
+_OF_EACH_ARM = product(("", "_expected", "_propensity"), ("_treated", "_control"))
+_ENDS = ("", *map("".join, _OF_EACH_ARM), "_outcome_weight")
 
 
 class Study(Protocol):
@@ -111,10 +114,6 @@ def with_robust_scores(study: Study, patients: Any, propensity: Propensity, pref
     table = cohort.passes.table
     selection = table.schema.select(**cohort.inputs)
     return table.with_columns(selection, _ScoreColumns(cohort.reader, scorer, prefix))
-
-
-_ENDS = ("", "_treated", "_control", "_expected_treated", "_expected_control")
-_ENDS += ("_propensity_treated", "_propensity_control", "_outcome_weight")
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,8 +54,12 @@ class ScoreSums:
         def sums(members: Array) -> "ScoreSums":
             units = terms[members]
             units = units if rows.cluster is None else sum_by(rows.cluster[members], units)
-            counts = (int(np.count_nonzero(among[members])) for among in (weight, clipped))
-            return cls(Moments.of(units[:, :5]), *counts, np.count_nonzero(units[:, 5:], axis=0))
+            return cls(
+                Moments.of(units[:, :5]),
+                patients=int(np.count_nonzero(weight[members])),
+                clipped=int(clipped[members].sum()),
+                informative=np.count_nonzero(units[:, 5:], axis=0),
+            )
 
         return {key: sums(members) for key, members in groups.items()}
 

@@ -39,7 +39,7 @@ class Plan:
 
     family: str
     columns: Columns
-    outcome_means: Sequence[float]  # by arm, roughly
+    outcome_means: Array  # by arm, roughly
     censoring: Censoring | None
     penalised: bool
     with_propensity: bool

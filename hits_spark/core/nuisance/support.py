@@ -52,7 +52,7 @@ class Support:
         """From each arm's histograms of the `chosen` columns. `independent` is units per row."""
         limits = np.outer([-np.inf, np.inf], np.ones(len(columns.mean)))
         if not chosen.size:
-            return cls(*limits, (), horizon)
+            return cls(limits[0], limits[1], (), horizon)
         pooled = sum(by_arm[1:], by_arm[0])
         limits[:, chosen] = _far_limits(pooled, columns, chosen)
         log_level = np.log(GAP_LEVEL / sum(counts.nnz + len(chosen) for counts in by_arm))
@@ -61,7 +61,7 @@ class Support:
             for arm, counts in enumerate(by_arm if by_arm[1:] else ())
             for gap in _gaps(arm, counts, pooled, columns, chosen, log_level / independent)
         ]
-        return cls(*limits, gaps, horizon)
+        return cls(limits[0], limits[1], gaps, horizon)
 
     def lacks(self, arm: int, design: Matrix) -> Array:
         """The rows that the arm cannot speak for."""
@@ -140,8 +140,8 @@ def _gaps(
             low, high = -np.inf, np.inf
             if run > 0:
                 inside = thin[run - 1] and bins[posts[run] + 1] == arm_bins[run - 1] + 1
-                low = lower_edges(columns, column, arm_bins[run - 1] + 1 - inside)
+                low = float(lower_edges(columns, column, arm_bins[run - 1] + 1 - inside))
             if run < len(arm_bins):
                 inside = thin[run] and bins[posts[run + 1] - 1] == arm_bins[run] - 1
-                high = lower_edges(columns, column, arm_bins[run] + inside)
-            yield Gap(arm, column, float(low), float(high), float(between[run] / patients))
+                high = float(lower_edges(columns, column, arm_bins[run] + inside))
+            yield Gap(arm, column, low, high, float(between[run] / patients))
