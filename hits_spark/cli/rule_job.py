@@ -42,7 +42,7 @@ def check_rule(config: Config, estimator: HITS) -> None:
 
 def learn(config: Config, model: HITSModel, cohort: Any) -> Rule:
     log.info("Learning the rule")
-    options = config.model_dump(include={"alpha", *_SETTINGS})
+    options = config.model_dump(include={"alpha", *_SETTINGS}) | config.display_names()
     return learn_rule(model, cohort, features=config.rule_features, **options)
 
 

@@ -23,6 +23,7 @@ from hits_spark.policy.leaves import Pruner
 from hits_spark.policy.rule import Rule
 from hits_spark.policy.screening import Screen, candidates_of
 from hits_spark.policy.valuing import Valuation
+from hits_spark.postestimation.estimand import outcome_phrase
 from hits_spark.postestimation.robust_scorer import Propensity, cross_fitted
 from hits_spark.validation import require_alpha, require_number
 
@@ -43,10 +44,16 @@ def learn_rule(
     min_leaf: int = 30,
     propensity: Propensity = None,
     alpha: float = 0.05,
+    treatment_name: str | None = None,
+    arm_names: Mapping[Any, str] | None = None,
+    outcome_name: str | None = None,
+    outcome_unit: str | None = None,
 ) -> Rule:
     """The best short tree of questions for choosing an arm, and its value on held-out patients."""
     check_rule_options(model.estimator, depth, held_out, min_leaf)
     require_alpha(alpha)
+    shown = {arm: f"{treatment_name or model.roles.treatment} = {arm}" for arm in model.arms}
+    shown |= {model.arms[model.roles.arm_index(a)]: name for a, name in (arm_names or {}).items()}
     candidates = candidates_of(model, None if features is None else column_names(features))
     costs, sign = _costs(model, cost), 1 if model.estimator.higher_is_better else -1
     eligible, scorer = cross_fitted(model, cohort, propensity)
@@ -75,11 +82,13 @@ def learn_rule(
     cautions = list(_cautions(totals, best, held_out))
     for caution in cautions:
         warnings.warn(caution, HITSWarning, stacklevel=2)
-    rules = model.encoding.rules
+    rules, family = model.encoding.rules, model.estimator.family
+    unit = f" ({outcome_unit})" if outcome_unit and family == "gaussian" else ""
     return Rule(
         tree=best.tree(),
         reading=Rules(missing_values=rules.missing_values, units=rules.units),
-        outcome=model.outcome_phrase,
+        outcome=outcome_phrase(model.roles, rules, family, outcome_name) + unit,
+        arm_names=shown,
         higher_is_better=sign > 0,
         costs=dict(zip(model.arms, costs.tolist(), strict=True)),
         depth=depth,

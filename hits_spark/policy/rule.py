@@ -37,6 +37,7 @@ class Rule:
     tree: Fork | Leaf
     reading: Rules  # how the table's cells are read
     outcome: str  # in words
+    arm_names: Mapping[str, str]  # by label, as they are printed
     higher_is_better: bool
     costs: Mapping[str, float]
     depth: int
@@ -117,14 +118,16 @@ class Rule:
             sides = self._node(tree.yes), self._node(tree.no)
             return Node(tree.question.words(self.reading), sides=sides)
         share = "under 1%" if tree.share < 0.01 else f"{tree.share:.0%}"
-        lead = f"; held-out lead over {tree.runner_up}: {interval(tree.lead)}" if tree.lead else ""
-        return Node(tree.arm, f"{share} of patients{lead}")
+        arm, other = self.arm_names[tree.arm], self.arm_names[tree.runner_up]
+        lead = f"; held-out lead over {other}: {interval(tree.lead)}" if tree.lead else ""
+        return Node(arm, f"{share} of patients{lead}")
 
     def _sentences(self) -> Iterator[str]:
+        names = self.arm_names
         if isinstance(self.tree, Leaf):
-            yield f"No split clearly beats giving everyone {self.tree.arm}, so that is the rule."
+            yield f"No split clearly beats giving everyone {names[self.tree.arm]}."
         better = "higher" if self.higher_is_better else "lower"
-        costs = ", ".join(f"{cost:g} for {arm}" for arm, cost in self.costs.items() if cost)
+        costs = ", ".join(f"{cost:g} for {names[arm]}" for arm, cost in self.costs.items() if cost)
         net = f", net of a cost of {costs}" if costs else ""
         yield f"A gain or a lead is in {self.outcome}, where {better} is better{net}."
         if not self.gains:
@@ -136,7 +139,7 @@ class Rule:
         )
         for arm, gain in self.gains.items():
             if gain.se:
-                yield f"It {gain_or_loss(gain, f'giving everyone {arm}')}."
+                yield f"It {gain_or_loss(gain, f'giving everyone {names[arm]}')}."
 
 
 TAGS: Tags = {

@@ -27,6 +27,8 @@ from hits_spark.tables.passes import Passes
 from hits_spark.validation import require_number
 
 Propensity = float | str | None  # of the treated arm: known for all, in a column, or to be fitted
+# A Gram matrix of these is summed for every arm and fold.
+MOST_CANDIDATES = 600
 _OF_EACH_ARM = product(("", "_expected", "_propensity"), ("_treated", "_control"))
 _ENDS = ("", *map("".join, _OF_EACH_ARM), "_outcome_weight")
 
@@ -88,12 +90,28 @@ def cross_fitted(
         plan = Plan(
             family=fitted.settings.family,
             columns=fitted.columns,
+            candidates=_candidates(fitted),
             outcome_means=everyone.prediction / everyone.weight,
             censoring=censoring_of(cohort, roles, fitted.settings.family),
             penalised=fitted.settings.penalty != 0,
             with_propensity=propensity is None,
         )
         return cohort, RobustScorer(CrossFit.of(cohort, plan), study.compared, propensity)
+
+
+def _candidates(fitted: Fit) -> Array:
+    """Of very many columns, those with the most evidence of mattering to the outcome or the arm."""
+    columns = fitted.columns
+    if len(columns.mean) <= MOST_CANDIDATES or fitted.settings.penalty == 0:
+        return np.arange(len(columns.mean))
+    evidence, patients = np.zeros(len(columns.mean)), sum(arm.size for arm in fitted.arms)
+    for arm in fitted.arms:
+        outcome = np.abs(arm.residual_cross) * np.sqrt(arm.size / arm.noise / np.diag(arm.gram))
+        outcome[arm.selected] = np.inf
+        gap = np.abs(arm.mean - columns.mean)[arm.live] / arm.scale
+        imbalance = gap / np.sqrt(1 / arm.size - 1 / patients)
+        evidence[arm.live] = np.maximum.reduce([evidence[arm.live], outcome, imbalance])
+    return np.sort(np.argsort(-evidence, kind="stable")[:MOST_CANDIDATES])
 
 
 def require_chances(cohort: EligibleCohort, column: str) -> None:

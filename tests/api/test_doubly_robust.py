@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from hits_spark import HITSError, HITSWarning
 from hits_spark.diagnostics.weighting import Weighting
+from hits_spark.postestimation import robust_scorer
 from hits_spark.report.weighted import Weighted
 from tests.support import fit, make_cohort
 
@@ -138,6 +139,15 @@ def test_no_order_unit_or_origin_matters(seed, unit, origin):
     moved = table.assign(x0=(table["x0"] + origin) * unit).sample(frac=1, random_state=seed)
     first, second = (fit(t).average_effect(t, **ROBUST)[FIGURES] for t in (table, moved))
     np.testing.assert_allclose(first, second, rtol=1e-5)
+
+
+def test_of_very_many_columns_the_confounders_are_among_the_candidates(monkeypatch):
+    table = make_cohort(1500, 40)[::-1].iloc[:, ::-1]
+    model = fit(table)
+    with_all = model.average_effect(table, **ROBUST).iloc[0]
+    monkeypatch.setattr(robust_scorer, "MOST_CANDIDATES", 5)
+    with_few = model.average_effect(table, **ROBUST).iloc[0]
+    assert 0 < abs(with_few.estimate - with_all.estimate) < 0.3 * with_all.se
 
 
 def test_identical_patients_with_no_id_are_spread_over_the_folds(cohort):

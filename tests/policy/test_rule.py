@@ -46,8 +46,9 @@ def test_a_constant_effect_is_seldom_split():
 
 def test_one_arm_for_everyone_says_so(cohort):
     helped = cohort.assign(y=cohort["y"] + 5 * (cohort["arm"] == "new"))
-    rule = learn_rule(fit(helped), helped)
-    assert "No split clearly beats giving everyone new" in repr(rule)
+    rule = learn_rule(fit(helped), helped, arm_names={"new": "the pill"}, outcome_name="sleep")
+    assert "No split clearly beats giving everyone the pill" in repr(rule)
+    assert "is in sleep" in repr(rule) and "over giving everyone arm = usual" in repr(rule)
     assert set(rule.transform(helped[["id"]])["rule"]) == {"new"}
     assert rule.gains["new"].estimate == 0 and rule.gains["usual"].lower > 5
 

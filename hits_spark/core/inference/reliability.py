@@ -11,7 +11,7 @@ from hits_spark.core.regression.linear import PATIENTS_A_COLUMN
 
 FEW_PATIENTS = 50
 IMBALANCE = 2.0
-LEFTOVER_Z = 1.25  # low, since the statistic errs on the small side
+LEFTOVER_Z = 2.0
 
 
 def strains(fitted: Fit, index: int) -> Iterator[str]:

@@ -39,6 +39,7 @@ class Plan:
 
     family: str
     columns: Columns
+    candidates: Array  # the columns that the models may use
     outcome_means: Array  # by arm, roughly
     censoring: Censoring | None
     penalised: bool
@@ -141,10 +142,10 @@ def _moments(plan: Plan, rows: Rows) -> Totals:
     # An unknown outcome stands at the mean, so that all the responses share one Gram matrix.
     outcome = usual + weighted.weight / rows.sampling_weight * (weighted.outcome - usual)
     responses = np.column_stack([outcome, rows.weight > 0, rows.arm])
-    totals: Totals = {}
+    design, totals = rows.design[:, plan.candidates], Totals()
     for cell in np.unique(rows.arm * FOLDS + rows.fold).tolist():
         members = rows.arm * FOLDS + rows.fold == cell
-        joined = side_by_side([rows.design[members], responses[members]])
+        joined = side_by_side([design[members], responses[members]])
         totals["moments", divmod(cell, FOLDS)] = Moments.of(joined, rows.sampling_weight[members])
         totals["known", divmod(cell, FOLDS)] = int((weighted.weight[members] > 0).sum())
     return totals
@@ -170,12 +171,12 @@ def _start(plan: Plan, arms: list[Moments]) -> _FoldModels:
             problems["recorded", arm] = sums, _RECORDED
         if arm and plan.with_propensity:
             problems["arm", arm] = arms[0] + sums, _ARM
-    width, patients = len(plan.columns.mean), min(sums.effective_count for sums in arms)
+    width, patients = len(plan.candidates), min(sums.effective_count for sums in arms)
     chosen = [
         predictive_columns(sums, width, response, patients) if plan.penalised else np.arange(width)
         for sums, response in problems.values()
     ]
-    inputs = Inputs(plan.columns, np.unique(np.concatenate(chosen)))
+    inputs = Inputs(plan.columns, plan.candidates[np.unique(np.concatenate(chosen))])
 
     def flat(kind: str, arm: int) -> Refit:
         sums, response = problems[kind, arm]
