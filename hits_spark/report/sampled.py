@@ -1,5 +1,7 @@
 """The parts of a report that need whole rows, from a sample of them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from hits_spark.api.fitting import cohort_of
 from hits_spark.api.model import HITSModel
-from hits_spark.core.aggregates.cohort import Rows
+from hits_spark.core.aggregates.cohort import Rows, Step
 from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.pooled.posterior import Posterior
@@ -49,38 +51,43 @@ def check_rows(
     """Over a sample that is drawn before any row is encoded or leaves Spark."""
     in_fit = sum(model.summary.patients.values())
     fraction = min(1.0, SAMPLE / in_fit)
-    frame, compares = _sample(cohort, fraction), len(model.arms) > 1
-    passes, fit = Passes(as_table(frame)), MisfitCheck.of(model, hidden)
+    compares, fit = len(model.arms) > 1, MisfitCheck.of(model, hidden)
     pooled = (
         _PooledSums(model.pooled_fit(), model.compared, Grid.of(model), alpha) if compares else None
     )
-    with passes.keeping():
-        assigned = TableCohort(passes, RowReader(model.roles, model.encoding))
-        overlap = OverlapCheck.of(assigned, model.compared) if compares else None
-        steps = [step for step in (fit, overlap, pooled) if step is not None]
-        sample = cohort_of(
-            passes, model.roles, model.encoding, Settings(family=model.estimator.family)
-        )
-        totals = sample.total(
-            lambda rows: merge([{"rows": len(rows.arm)}, *(step(rows) for step in steps)]),
-            "Checking the fit and the overlap",
-            whole_clusters=True,
-        )
-    patients, expected = totals.get("rows", 0), fraction * in_fit
-    if abs(patients - expected) > 6 * np.sqrt(expected * (1 - fraction)):
-        raise HITSError(
-            "The report needs the cohort that the model was fitted on, and this table has another "
-            "number of usable rows. To check the model on other patients, use `evaluate`."
-        )
     options = {"target": target, "alpha": alpha, "min_count": min_count, "propensity": propensity}
+    with _sample(cohort, fraction) as frame:
+        overlap, totals = _summed(model, frame, [fit, pooled] if pooled else [fit])
+        patients, expected = totals.get("rows", 0), fraction * in_fit
+        if abs(patients - expected) > 6 * np.sqrt(expected * (1 - fraction)):
+            raise HITSError(
+                "The report needs the cohort that the model was fitted on, and this table has "
+                "another number of usable rows. To check the model on other patients, use "
+                "`evaluate`."
+            )
+        weighted = Weighted.of(model, frame, **options) if compares else None
     return RowChecks(
         patients=patients,
         sampled=fraction < 1,
         overlap=overlap.finish(totals, min_count) if overlap else None,
         misfit=fit.finish(totals),
         pooled=Spread.of(totals["pooled"], pooled.grid, min_count) if pooled else None,
-        weighted=Weighted.of(model, frame, **options) if compares else None,
+        weighted=weighted,
     )
+
+
+def _summed(model: HITSModel, frame: Any, steps: list[Step]) -> tuple[OverlapCheck | None, Totals]:
+    """Fits the propensity, and then sums the overlap and `steps` in one pass."""
+    passes, settings = Passes(as_table(frame)), Settings(family=model.estimator.family)
+    with passes.keeping():
+        assigned = TableCohort(passes, RowReader(model.roles, model.encoding))
+        overlap = OverlapCheck.of(assigned, model.compared) if model.arms[1:] else None
+        steps = [*steps, overlap] if overlap else steps
+        return overlap, cohort_of(passes, model.roles, model.encoding, settings).total(
+            lambda rows: merge([{"rows": len(rows.arm)}, *(step(rows) for step in steps)]),
+            "Checking the fit and the overlap",
+            whole_clusters=True,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +104,14 @@ class _PooledSums:
         return {"pooled": Spread.sums(self.grid, effect.value, *effect.interval(self.alpha))}
 
 
-def _sample(frame: Any, fraction: float) -> Any:
-    if fraction == 1:
-        return frame
+@contextmanager
+def _sample(frame: Any, fraction: float) -> Iterator[Any]:
     if is_spark(frame):
-        return frame.sample(fraction=fraction, seed=_SEED)
-    frame = native(frame)
-    return frame[np.random.default_rng(_SEED).random(len(frame)) < fraction]
+        from hits_spark.spark.storing import stored_sample
+
+        with stored_sample(frame, fraction, _SEED) as sample:
+            yield sample
+    else:
+        frame = native(frame)
+        chosen = np.random.default_rng(_SEED).random(len(frame)) < fraction
+        yield frame if fraction == 1 else frame[chosen]

@@ -3,6 +3,7 @@
 import logging
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from hits_spark.core.aggregates.totals import Totals
+from hits_spark.spark.cores import core_count
 from hits_spark.spark.reduce import Reader, reduce_batches
 from hits_spark.spark.ship import portable
 from hits_spark.spark.worker import task_threads
@@ -21,6 +23,7 @@ log = logging.getLogger("hits_spark")
 
 # Spark 3.5 bounds an Arrow batch only by its number of rows, so each row must be small.
 _PIECE_BYTES = 4096
+_SAMPLE_TASKS = 4  # each sums its own p-by-p matrices, so more would be slower
 
 
 def stored(frame: DataFrame) -> bool:
@@ -31,6 +34,19 @@ def stored(frame: DataFrame) -> bool:
         log.info("This platform keeps no rows, so each pass computes them again")
         return False
     return True
+
+
+@contextmanager
+def stored_sample(frame: DataFrame, fraction: float, seed: int) -> Iterator[DataFrame]:
+    """A small sample in a few partitions, drawn once if the platform can keep it."""
+    tasks = min(core_count(frame.sparkSession) or _SAMPLE_TASKS, _SAMPLE_TASKS)
+    sample = frame.sample(fraction=fraction, seed=seed).repartition(tasks)
+    kept = stored(sample)
+    try:
+        yield sample
+    finally:
+        if kept:
+            sample.unpersist()
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,8 @@ class Fit:
     clusters: Sequence[int]  # in each arm; empty if there are none
     constants: Constants
     support: Support | None = None  # none if the fit saw only moments
+    # (K, 2, p): each arm's means and variances, which a logistic `Arm` has only as it weights them
+    arm_features: Array | None = None
 
     @property
     def family(self) -> Family:

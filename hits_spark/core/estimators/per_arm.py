@@ -66,6 +66,7 @@ def fit_arms(
 
     selected = np.unique(np.concatenate([arm.live[arm.selected] for arm in arms]))
     covariance = moments.pooled.scatter[selected, :-1] / moments.pooled.weight
+    plain = np.array([(sums.mean[:-1], sums.variance[:-1]) for sums in moments.arms])
     return Fit(
         settings,
         moments.columns,
@@ -75,6 +76,7 @@ def fit_arms(
         CovarianceRows(selected, covariance),
         clusters,
         constants,
+        arm_features=plain if settings.family == "binomial" else None,
     )
 
 
