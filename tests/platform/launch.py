@@ -28,6 +28,8 @@ def environment(**settings):
         if not name.startswith(("PYTHONPATH", "PYSPARK_", "SPARK_", "MLFLOW_"))
     }
     local = {"SPARK_LOCAL_IP": "127.0.0.1", "MLFLOW_DISABLE_TELEMETRY": "true"}
+    # These JVMs end long before the optimising compiler would have paid for itself.
+    local["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
     return kept | local | {name: str(value) for name, value in settings.items()}
 
 
