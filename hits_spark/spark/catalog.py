@@ -143,11 +143,11 @@ def _commit(rows: DataFrame, name: str, delivery: Delivery) -> None:
 
 def _replace_partition(spark: SparkSession, stage: str, name: str, delivery: Delivery) -> None:
     columns = ", ".join(identifier(c) for c in spark.table(name).columns if c != delivery.levels[0])
+    levels = ", ".join([in_batch(delivery), *map(identifier, delivery.partition_by)])
     usual = spark.conf.get(_OVERWRITE_MODE)
     spark.conf.set(_OVERWRITE_MODE, "static")  # or the batch's emptied partitions would stay
     try:
-        batch = f"{name} PARTITION ({in_batch(delivery)})"
-        spark.sql(f"INSERT OVERWRITE {batch} SELECT {columns} FROM {stage}")
+        spark.sql(f"INSERT OVERWRITE {name} PARTITION ({levels}) SELECT {columns} FROM {stage}")
     finally:
         spark.conf.set(_OVERWRITE_MODE, usual or "static")
 

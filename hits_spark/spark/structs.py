@@ -34,7 +34,7 @@ def struct_udf(
             for rows in batches:
                 if not isinstance(rows, pd.DataFrame):
                     raise HITSError(misuse)
-                yield compute(rows)
+                yield compute(_with_vectors(rows))
 
     def of_arrays(batches: Iterator[pa.Array]) -> Iterator[pa.Array]:
         for computed in of_frames(map(_as_frame, batches)):
@@ -51,11 +51,7 @@ def _as_frame(struct: Any) -> pd.DataFrame | None:
     if not isinstance(struct, pa.StructArray):
         return None
     table = pa.table(list(map(_on_the_clock, struct.flatten())), [f.name for f in struct.type])
-    frame = table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
-    for at, field in enumerate(struct.type):
-        if pa.types.is_struct(field.type) and [f.name for f in field.type] == _VECTOR_FIELDS:
-            frame.isetitem(at, pd.Series(map(_vector, table[at].to_pylist()), dtype=object))
-    return frame
+    return table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
 
 
 def _on_the_clock(column: pa.Array) -> pa.Array:
@@ -63,7 +59,17 @@ def _on_the_clock(column: pa.Array) -> pa.Array:
     return pc.local_timestamp(column) if getattr(column.type, "tz", None) else column
 
 
+def _with_vectors(frame: pd.DataFrame) -> pd.DataFrame:
+    """A vector of Spark ML may arrive as the struct that it is stored in."""
+    for at in np.flatnonzero(frame.dtypes == np.dtype(object)):
+        cells = frame.iloc[:, at]
+        first = next((cell for cell in cells if cell is not None), None)
+        if isinstance(first, dict) and list(first) == _VECTOR_FIELDS:
+            frame.isetitem(at, pd.Series(map(_vector, cells), frame.index, object))
+    return frame
+
+
 def _vector(stored: dict[str, Any] | None) -> Any:
     if stored is None or stored["indices"] is None:
         return stored and stored["values"]
-    return SparseRow(stored["size"], np.array(stored["indices"]), np.array(stored["values"]))
+    return SparseRow(int(stored["size"]), np.array(stored["indices"]), np.array(stored["values"]))

@@ -36,13 +36,16 @@ def test_pyfunc_scores_as_transform(model, logged):
     )
 
 
-def test_pyfunc_pools_on_request_and_never_samples_again(model, folder, monkeypatch):
+def test_pyfunc_pools_on_request_and_never_samples_again(model, folder, caplog):
     patients = acceptable(mixed_cohort(20))
     expected = model.transform(patients, pooled=True).iloc[:, patients.shape[1] :]
-    monkeypatch.delattr("hits_spark.api.model.pool_arms")
+    caplog.set_level("INFO", "hits_spark")
     pyfunc = mlflow.pyfunc.load_model(str(folder))
     pd.testing.assert_frame_equal(pyfunc.predict(patients, params={"pooled": True}), expected)
     assert list(pyfunc.predict(patients)) == list(expected)[:8]
+    assert "Pooling" not in caplog.text
+    fit(make_cohort(100, p=3)).importance()
+    assert "Pooling" in caplog.text
 
 
 @needs_any_type
