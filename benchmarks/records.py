@@ -17,8 +17,8 @@ from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS, Reco
 DESIGNS = {design.name: design for design in (*TUNING_DESIGNS, *HELD_OUT_DESIGNS)}
 REPLICATIONS = 200
 FEWER = {"wrong-unit": 20}
-FLAGGED = ["narrow-n200", "narrow-one-to-ten", "mixed-units", "everything-n500", "wide-n200"]
-LEFTOVERS = {"heteroskedastic": 50, "skewed": 20, "many-small-n1000": 20, "narrow-n200": 20}
+FLAGGED = ["narrow-n200", "narrow-one-to-ten", "everything-n500", "wide-n200"]
+LEFTOVERS = {"heteroskedastic": 40, "many-small-n1000": 15}
 
 
 def replication(seed: int) -> list[dict[str, object]]:

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from hits_spark.api.model import HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.core.family import FAMILIES
@@ -13,33 +11,9 @@ from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.postestimation.eligible import EligibleCohort, EligibleReader
-from hits_spark.postestimation.robust_scorer import Propensity, require_chances
+from hits_spark.postestimation.known_propensity import KnownPropensity
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
-
-
-@dataclass(frozen=True)
-class Known:
-    chance: float
-
-    @property
-    def inputs(self) -> dict[str, list[str]]:
-        return {}
-
-    def __call__(self, batch: Batch) -> Array:
-        return np.full(len(batch), self.chance)
-
-
-@dataclass(frozen=True)
-class InColumn:
-    name: str
-
-    @property
-    def inputs(self) -> dict[str, list[str]]:
-        return {"numbers": [self.name]}
-
-    def __call__(self, batch: Batch) -> Array:
-        return batch.numbers([self.name])[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,17 +37,17 @@ class Fitted:
         return FAMILIES["binomial"].mean(self.predictor(self.encoding.encode(batch).design))
 
 
-Assignment = Known | InColumn | Fitted
+Assignment = KnownPropensity | Fitted
 
 
-def assignment_of(model: HITSModel, passes: Passes, propensity: Propensity) -> Assignment:
-    if propensity is None:
-        return Fitted.of(model, passes)
-    if not isinstance(propensity, str):
-        return Known(propensity)
+def assignment_of(
+    model: HITSModel, passes: Passes, known: KnownPropensity | None
+) -> tuple[Assignment, list[str]]:
+    """With what a reader should be told of it."""
+    if known is None:
+        return Fitted.of(model, passes), []
     reader = EligibleReader(model.roles, model.encoding, model.fitted.columns, with_folds=False)
-    require_chances(EligibleCohort(passes, reader, [{"numbers": [propensity]}]), propensity)
-    return InColumn(propensity)
+    return known, known.doubts(EligibleCohort(passes, reader, [known.inputs]), model.compared)
 
 
 def too_few(model: HITSModel) -> HITSError:

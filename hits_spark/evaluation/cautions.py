@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import binomtest
 
 from hits_spark.api.checks import FEW_CLUSTERS
 from hits_spark.api.model import HITSModel
@@ -35,7 +34,7 @@ def require_held_out(model: HITSModel, counted: Totals, groups: int) -> None:
         )
 
 
-def cautions_of(model: HITSModel, totals: Totals, propensity: float | str | None) -> Iterator[str]:
+def cautions_of(model: HITSModel, totals: Totals) -> Iterator[str]:
     patients, units = int(totals["arms"].sum()), totals["sums"].moments.count
     if left_out := totals["rows"] - patients:
         yield (
@@ -46,15 +45,6 @@ def cautions_of(model: HITSModel, totals: Totals, propensity: float | str | None
         yield (
             f"{totals['clipped']:,} patients have a propensity within {CLIP} of 0 or 1, where it "
             "is clipped. For them the evaluation rests on the model that it is meant to test."
-        )
-    treated = totals["arms"][0] / patients
-    if (
-        isinstance(propensity, float)
-        and binomtest(round(treated * units), units, propensity).pvalue < 1e-3
-    ):
-        yield (
-            f"`propensity` is {propensity:g}, but {treated:.0%} of the patients were treated. "
-            "Correct it, or leave it to be fitted."
         )
     if model.roles.cluster is not None and units < FEW_CLUSTERS:
         yield f"With fewer than {FEW_CLUSTERS} held-out clusters, intervals tend to be too short."

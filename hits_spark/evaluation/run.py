@@ -9,7 +9,6 @@ import numpy as np
 from hits_spark.api.model import HITS, HITSModel
 from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.core.nuisance.censoring import Censoring
-from hits_spark.core.nuisance.robust_scores import CLIP
 from hits_spark.descriptions.causal_options import ROBUST_OPTIONS
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.grid import Grid, quantile_bins
@@ -25,6 +24,7 @@ from hits_spark.evaluation.sums import QUANTILES, Cuts, Sums
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.postestimation.contrasts import interval_table
 from hits_spark.postestimation.eligible import censoring_of
+from hits_spark.postestimation.known_propensity import KnownPropensity
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
@@ -53,8 +53,7 @@ def evaluate(
     """Test a fitted model on held-out `patients`, or cross-fit an estimator on `folds` of them."""
     options = ScoreOptions(alpha=alpha, margin=margin, pooled=pooled)
     require_number("groups", groups, 2, 101)
-    if not isinstance(propensity, str | None):
-        require_number("propensity", propensity, CLIP, 1 - CLIP)
+    known = None if propensity is None else KnownPropensity(propensity)
     estimator = model if isinstance(model, HITS) else model.estimator
     if estimator.treatment is None:
         raise HITSError("This model has no `treatment`, so no effects to evaluate.")
@@ -73,7 +72,7 @@ def evaluate(
         raise HITSError("A fitted model is tested as it is. To cross-fit, pass `model.estimator`.")
 
     last = splits[-1][0]
-    chance = assignment_of(last, Passes(as_table(patients)), propensity)
+    chance, doubts = assignment_of(last, Passes(as_table(patients)), known)
     censoring, parts = _censoring(last, patients), []
     for trained, training, rows in splits:
         policy = rule(trained, training) if callable(rule) else rule
@@ -81,7 +80,8 @@ def evaluate(
     totals = merge(parts)
     cautions = [
         *(last.summary.warnings if folds else []),
-        *cautions_of(last, totals, propensity),
+        *cautions_of(last, totals),
+        *doubts,
     ]
     for caution in cautions:
         warnings.warn(caution, HITSWarning, stacklevel=2)

@@ -1,5 +1,6 @@
 """A table's doubly robust scores, from models that are cross-fitted on that table."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -10,9 +11,9 @@ import numpy as np
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.nuisance.cross_fitting import CrossFit, Plan
-from hits_spark.core.nuisance.robust_scores import CLIP, ArmScores
+from hits_spark.core.nuisance.robust_scores import ArmScores
 from hits_spark.engines import as_table
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.roles import Roles
 from hits_spark.postestimation.eligible import (
@@ -22,9 +23,9 @@ from hits_spark.postestimation.eligible import (
     Inputs,
     censoring_of,
 )
+from hits_spark.postestimation.known_propensity import KnownPropensity
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
-from hits_spark.validation import require_number
 
 Propensity = float | str | None  # of the treated arm: known for all, in a column, or to be fitted
 # A Gram matrix of these is summed for every arm and fold.
@@ -52,16 +53,12 @@ class RobustScorer:
 
     models: CrossFit
     pair: tuple[int, int]
-    propensity: Propensity
+    known: KnownPropensity | None
 
     def __call__(self, eligible: Eligible) -> ArmScores:
-        if self.propensity is None:
+        if self.known is None:
             return self.models(eligible.rows)
-        treated = np.zeros(len(eligible.rows.arm))
-        if isinstance(self.propensity, str):
-            treated += eligible.batch.numbers([self.propensity])[eligible.kept, 0]
-        else:
-            treated += self.propensity
+        treated = self.known(eligible.batch)[eligible.kept]
         return self.models(eligible.rows, np.column_stack([treated, 1 - treated])[:, self.pair])
 
 
@@ -76,15 +73,11 @@ def cross_fitted(
         raise HITSError("`propensity` is for two arms. With more, leave it to be fitted.")
     if roles.id is not None and roles.id not in table.schema:
         roles = replace(roles, id=None)
-    if isinstance(propensity, str):
-        also = [*also, {"numbers": [propensity]}]
-    cohort = EligibleCohort(
-        Passes(table), EligibleReader(roles, study.encoding, fitted.columns), also
-    )
-    if isinstance(propensity, str):
-        require_chances(cohort, propensity)
-    elif propensity is not None:
-        require_number("propensity", propensity, CLIP, 1 - CLIP)
+    known = None if propensity is None else KnownPropensity(propensity)
+    reader = EligibleReader(roles, study.encoding, fitted.columns)
+    cohort = EligibleCohort(Passes(table), reader, [*also, known.inputs if known else {}])
+    for doubt in known.doubts(cohort, study.compared) if known else ():
+        warnings.warn(doubt, HITSWarning, stacklevel=4)
     everyone = fitted.populations["all"]
     with cohort.passes.keeping():
         plan = Plan(
@@ -96,7 +89,7 @@ def cross_fitted(
             penalised=fitted.settings.penalty != 0,
             with_propensity=propensity is None,
         )
-        return cohort, RobustScorer(CrossFit.of(cohort, plan), study.compared, propensity)
+        return cohort, RobustScorer(CrossFit.of(cohort, plan), study.compared, known)
 
 
 def _candidates(fitted: Fit) -> Array:
@@ -112,18 +105,6 @@ def _candidates(fitted: Fit) -> Array:
         imbalance = gap / np.sqrt(1 / arm.size - 1 / patients)
         evidence[arm.live] = np.maximum.reduce([evidence[arm.live], outcome, imbalance])
     return np.sort(np.argsort(-evidence, kind="stable")[:MOST_CANDIDATES])
-
-
-def require_chances(cohort: EligibleCohort, column: str) -> None:
-    def count(eligible: Eligible) -> dict[Any, int]:
-        chance = eligible.batch.numbers([column])[eligible.kept]
-        return {"wrong": int((~((chance >= 0) & (chance <= 1))).sum())}
-
-    if wrong := cohort.run(count, "Checking the propensity").get("wrong"):
-        raise HITSError(
-            f"`propensity` must be the chance of the treated arm, from 0 to 1, but {wrong:,} "
-            f"rows of {column!r} hold something else, or nothing."
-        )
 
 
 def with_robust_scores(study: Study, patients: Any, propensity: Propensity, prefix: str) -> Any:

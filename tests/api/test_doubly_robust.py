@@ -1,5 +1,7 @@
 """Doubly robust averages, the measures that clinicians quote, and groups."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -198,6 +200,16 @@ def test_a_measurement_is_cut_at_quantiles_and_a_code_is_not(model, cohort, engi
     assert groups["estimate"][:4].is_monotonic_increasing
     assert len(model.average_effect(frame, by="hospital")) == 30
     assert len(model.average_effect(frame, by="hospital", quantiles=3)) == 3
+
+
+def test_the_chance_of_the_wrong_arm_is_noticed(model, cohort):
+    table = cohort.assign(e=expit(0.5 * cohort["x0"]), reversed=expit(-0.5 * cohort["x0"]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.average_effect(table, propensity="e", **ROBUST)
+        model.pair("usual", "new").average_effect(table, propensity="reversed", **ROBUST)
+    with pytest.warns(HITSWarning, match="does not fit who was treated"):
+        model.average_effect(table, propensity="reversed", **ROBUST)
 
 
 def test_what_cannot_be_averaged_is_refused(model, cohort):

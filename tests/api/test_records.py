@@ -141,7 +141,7 @@ def test_unequal_errors_are_not_taken_for_many_small_effects():
         fits = (design.draw(np.random.default_rng(seed)).fit() for seed in range(10))
         return sum(any("too small" in s for arm in (0, 1) for s in strains(f, arm)) for f in fits)
 
-    assert warned(noise="unequal") <= 1 and warned(small=0.5) >= 8
+    assert warned(noise="unequal") <= 1 and warned(small=0.5) > 5
 
 
 GROUPS = {

@@ -134,11 +134,8 @@ class Censored:
     censoring: Censoring
 
     @classmethod
-    def of(
-        cls, cohort: Cohort, arms: int, horizon: float, binary: bool, **options: bool
-    ) -> "Censored":
-        """`options` are the further fields of `FollowUp`."""
-        return cls(cohort, Censoring.of(cohort, arms, FollowUp(horizon, binary, **options)))
+    def of(cls, cohort: Cohort, arms: int, horizon: float, binary: bool) -> "Censored":
+        return cls(cohort, Censoring.of(cohort, arms, FollowUp(horizon, binary)))
 
     def total(self, step: Step, purpose: str, *, whole_clusters: bool = False) -> Totals:
         censoring = self.censoring  # the step goes to executors, so it must not hold the cohort
