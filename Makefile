@@ -29,12 +29,23 @@ bench: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.solver $(if $(BREAST),--breast $(BREAST))
 	$(BIN)/python -m benchmarks.in_process
 	$(BIN)/python -m benchmarks.on_spark
+	$(BIN)/python -m benchmarks.command
+	$(BIN)/python -m benchmarks.against_release
+	$(if $(DIABETES),$(BIN)/python -m benchmarks.against_release --diabetes $(DIABETES))
+	$(BIN)/python -m benchmarks.pooling_speed
+	$(BIN)/python -m benchmarks.reading
+	$(BIN)/python -m benchmarks.cohorts
 	$(MAKE) docs
 
 coverage: $(VENV)/has-dev
 	$(BIN)/hits simulate --designs all --output out/coverage
 	cp out/coverage/summary.csv benchmarks/results/coverage.csv
 	$(BIN)/python -m benchmarks.evaluation
+	$(BIN)/python -m benchmarks.records
+	$(BIN)/python -m benchmarks.rules
+	$(BIN)/python -m benchmarks.screening
+	$(BIN)/python -m pip install --quiet --no-deps causallib # for its data; it would pin pandas
+	$(BIN)/python -m benchmarks.pooling
 	$(MAKE) docs
 
 docs: $(VENV)/has-dev

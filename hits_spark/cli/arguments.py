@@ -76,7 +76,7 @@ COMMANDS = {
     "rule": Command(
         "learn a short rule for whom to give which arm",
         "rule_job:rule",
-        (Saved, Data, Ruling, Assigning, Deciding, *_ALWAYS),
+        (Saved, Data, Ruling, Assigning, Deciding, Naming, *_ALWAYS),
     ),
     "simulate": Command(
         "measure coverage where the truth is known", "simulate:simulate", (Simulation, *_ALWAYS)

@@ -58,7 +58,8 @@ def test_every_average_is_for_the_target(written, target):
 
 
 def test_too_many_subgroups_are_a_warning(written):
-    cohort = make_cohort(1200).assign(sixty=lambda t: t["id"] % 60)
+    cohort = make_cohort(1200).assign(id=lambda t: "p" + t["id"].astype(str))
+    cohort["sixty"] = [f"ward {row % 60}" for row in range(1200)]
     page = written(fit(cohort, exclude=["sixty"]), cohort=cohort, by=["sixty", "id"])
     assert "no subgroups by &#39;sixty&#39;, &#39;id&#39;" in page
 
@@ -96,7 +97,7 @@ def test_every_kind_of_model(written, options):
     cohort.loc[::5, "arm"] = "other"
     model = fit(cohort, features=["x0", "x1", "x2"], **options)
     page = written(model, cohort=cohort, scores=model.transform(cohort), by=["w"])
-    assert page.count("<img") == 8
+    assert page.count("<img") == 8 + ("horizon" in options)  # the curves over time
     assert "Not checked" not in page
     assert not re.search(r"\bnan\b", re.sub('base64,[^"]+', "", page))
     assert "without the cohort" in written(model)

@@ -8,15 +8,13 @@ from hits_spark.core.aggregates.prevalence import are_indicators, carrier_share
 from hits_spark.core.arrays import Array, row_dots
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.estimators.pooled.allowances import doubted, widened
 from hits_spark.core.estimators.pooled.chains import Prior
 from hits_spark.core.estimators.pooled.likelihood import Likelihood
 from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.estimators.pooled.sampling import DRAWS, SlopeDraws
 from hits_spark.core.inference.averages import average_effect
 
-# Modifiers too faint to detect leave the posterior too sure. Its draws are spread by up to this
-# share more, and by half of it where a typical background would be `_HALF_AT` errors from zero.
-WIDENING, _HALF_AT = 0.45, 4.0
 # A code is not more potent for being rare: below this prevalence its jumps stop growing.
 RARE = 0.02
 CHAINS_DISAGREE = 0.2  # a Monte Carlo error, in standard errors
@@ -33,10 +31,8 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
         # The products are too small to gain from threads.
         with threadpool_limits(1):
             sample = SlopeDraws.sample(likelihood, PRIOR, _jump_shares(fitted, codes)[live], rng)
-        mean = sample.draws.mean(axis=1, keepdims=True)
-        slopes[..., live] = likelihood.unit * (
-            mean + _widening(fitted, live.size) * (sample.draws - mean)
-        )
+        draws = widened(sample.draws, np.array([arm.size for arm in fitted.arms]), PRIOR)
+        slopes[..., live] = likelihood.unit * doubted(draws, likelihood, _white_normals(1, rng)[0])
         jumped[:, live], error = sample.jumped, sample.monte_carlo_error
 
     levels = _mean_outcomes(fitted, terms, rng)
@@ -46,12 +42,6 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
         levels, slopes = levels - levels[0], slopes - slopes[0]
     by_column = np.ascontiguousarray(slopes.transpose(2, 0, 1), np.float32)
     return Posterior(fitted.settings.family, centre, scale, levels, by_column, jumped, error)
-
-
-def _widening(fitted: Fit, columns: int) -> float:
-    difference_variance = 2 * np.mean([1 / arm.size for arm in fitted.arms])
-    detectability = PRIOR.own_background**2 / (difference_variance * np.sqrt(2 * columns))
-    return float(1 + WIDENING / (1 + detectability / _HALF_AT))
 
 
 def _jump_shares(fitted: Fit, codes: Array | None) -> Array:
@@ -85,7 +75,7 @@ def _mean_outcomes(fitted: Fit, terms: int, rng: np.random.Generator) -> Array:
 def _white_normals(count: int, rng: np.random.Generator) -> Array:
     """(count, DRAWS), whose sample means are exactly 0 and whose sample covariance is I."""
     normals = rng.permuted(np.tile(ndtri((np.arange(DRAWS) + 0.5) / DRAWS), (count, 1)), axis=1)
-    return np.linalg.solve(np.linalg.cholesky(np.cov(normals)), normals)
+    return np.linalg.solve(np.linalg.cholesky(np.atleast_2d(np.cov(normals))), normals)
 
 
 def _level(fitted: Fit, index: int, mean_outcomes: Array, slopes: Array, scale: Array) -> Array:

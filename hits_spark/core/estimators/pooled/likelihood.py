@@ -11,7 +11,7 @@ from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.regression.arm import Arm
 
 # A direction's robust variance counts on its own only beyond this multiple of the arm's usual one.
-STANDS_OUT = 1.5
+STANDS_OUT = 1.25
 
 
 @dataclass(frozen=True, eq=False)
