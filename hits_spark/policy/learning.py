@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hits_spark.api.model import HITS, HITSModel
+from hits_spark.api.scoring_methods import require_direction
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array
 from hits_spark.descriptions.causal_options import ROBUST_OPTIONS, RULE_OPTIONS
@@ -51,6 +52,8 @@ def learn_rule(
 ) -> Rule:
     """The best short tree of questions for choosing an arm, and its value on held-out patients."""
     check_rule_options(model.estimator, depth, held_out, min_leaf)
+    if not model.knows_direction:  # a 0 or 1 that was fitted as a measurement
+        require_direction(model.estimator)
     require_alpha(alpha)
     shown = {arm: f"{treatment_name or model.roles.treatment} = {arm}" for arm in model.arms}
     shown |= {model.arms[model.roles.arm_index(a)]: name for a, name in (arm_names or {}).items()}
@@ -110,12 +113,8 @@ def check_rule_options(estimator: HITS, depth: int, held_out: float, min_leaf: i
     require_number("min_leaf", min_leaf, SMALLEST_SHOWN, math.inf)
     if estimator.treatment is None:
         raise HITSError("This model has no `treatment`, so no arms to choose between.")
-    of_an_event = estimator.family == "binomial" or estimator.competing is not None
-    if of_an_event and not estimator.direction_stated:
-        raise HITSError(
-            "A rule must know whether the event is good or bad. Fit with higher_is_better=False "
-            "(--lower-is-better) if it is bad, or higher_is_better=True (--higher-is-better)."
-        )
+    if estimator.family == "binomial" or estimator.observed is not None:
+        require_direction(estimator)
 
 
 def _costs(model: HITSModel, cost: float | Mapping[Any, float]) -> Array:

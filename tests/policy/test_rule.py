@@ -149,6 +149,8 @@ def test_a_censored_risk_needs_its_direction():
     study = {"observed": "seen", "horizon": 1, "family": "binomial"}
     with pytest.raises(HITSError, match="good or bad"):
         learn_rule(fit(table, **study), table)
+    with pytest.raises(HITSError, match="good or bad"):
+        learn_rule(fit(table.assign(y=1 * event), exclude="seen"), table)
     rule = learn_rule(fit(table, **study, higher_is_better=False), table)
     assert ((rule.transform(table)["rule"] == "new") == helped).mean() > 0.95
     assert abs(rule.value.estimate - 0.2) < 3 * rule.value.se < 0.1
