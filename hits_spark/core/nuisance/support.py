@@ -15,6 +15,8 @@ from hits_spark.core.arrays import Array, Matrix, dense
 
 # The chance that a randomised cohort shows any gap at all.
 GAP_LEVEL = 0.05
+# A gap of a smaller share must also be unlikely at the arm's share in so many of its bins nearby.
+_SMALL_GAP, _NEIGHBOURS = 0.04, 20
 # A column's range leaves out this many patients at either end, who may themselves be errors.
 _OUTLIERS = 4
 # Far outside is at least this many ranges beyond it, and more if the cohort's tails are heavy.
@@ -135,6 +137,14 @@ def _gaps(
         before = np.append(0, np.cumsum(counts))
         between = before[posts[1:]] - before[posts[:-1] + 1]
         for run in np.flatnonzero(between >= fewest):
+            # Of all arms: the patients in each of the arm's bins, and halfway to its next.
+            others = np.where(np.arange(len(between)) == run, 0, between)
+            spans = counts[posts[1:-1]] + (others[:-1] + others[1:]) / 2
+            # Under confounding an arm thins out by degrees, and a small gap there is no surprise.
+            sides = (range(max(run - _NEIGHBOURS, 0), run), range(run, len(arm_bins))[:_NEIGHBOURS])
+            nearby = max(arm_counts[side].sum() / spans[side].sum() for side in sides if side)
+            if between[run] * nearby < -log_level and between[run] < _SMALL_GAP * patients:
+                continue
             # A bin of the arm's that touches the gap is partly in it, unless it is a heap of ties.
             thin = arm_counts < 0.01 * members
             low, high = -np.inf, np.inf
