@@ -76,6 +76,7 @@ def measure(spark: SparkSession, path: str) -> dict[str, float]:
     tracemalloc.start()
     building, peak = timed(build), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    print(f"{path}: counting {summing}, gathering {gathering}, building {building}", flush=True)
     return {
         "build_(s)": building[0],
         "build_(CPU_s)": building[1],

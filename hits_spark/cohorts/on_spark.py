@@ -1,15 +1,18 @@
 """Run a cohort's SQL on Spark."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession, types
 
 from hits_spark.cohorts.database import Storage
 from hits_spark.spark.csv_text import literal
 from hits_spark.spark.storing import stored
 
+_ADAPTIVE_CACHE = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
 _STORAGE = {
     Storage.INTEGER: types.IntegralType,
     Storage.FRACTION: types.FractionalType,
@@ -43,8 +46,19 @@ class SparkDatabase:
             return _named(name, self._spark.sql(query))
         # Spark would answer a like query from the cache, though the files had changed since.
         frame = self._spark.sql(f"SELECT *, '{uuid4().hex}' AS build FROM ({query})")
-        stored(frame)
+        with self._partitions_by_size():
+            stored(frame)
         return _named(name, frame)
+
+    @contextmanager
+    def _partitions_by_size(self) -> Iterator[None]:
+        """Spark 4 would keep a frame in 200 partitions, however small it is."""
+        with ExitStack() as undo:
+            with suppress(PySparkException):  # serverless compute refuses, but keeps nothing either
+                usual = self._spark.conf.get(_ADAPTIVE_CACHE) or "false"
+                self._spark.conf.set(_ADAPTIVE_CACHE, "true")
+                undo.callback(self._spark.conf.set, _ADAPTIVE_CACHE, usual)
+            yield
 
     def rows(self, query: str) -> list[dict[str, Any]]:
         return [row.asDict() for row in self._spark.sql(query).collect()]
