@@ -103,7 +103,7 @@ def _in_folder(root: str, files: list[str]) -> dict[str, str]:
 
 
 def _in_schema(place: str, spark: Any) -> dict[str, str]:
-    """None, if `place` is itself a table."""
+    """Empty if `place` is itself a table."""
     from hits_spark.spark.listing import existing_tables
 
     names = existing_tables(spark, place.removeprefix(formats.TABLE_PREFIX), omop.TABLES)

@@ -31,6 +31,7 @@ Cell = tuple[Any, str]
 _FIXED_FORMAT = re.compile(r"(0+)(?:\.(0+))?")
 # Padding to this many digits marks an id or a postcode. Less is also used to align numbers.
 _LABEL_DIGITS = 5
+_LAST_ROW = 1_048_576  # Excel's
 
 
 @dataclass
@@ -95,7 +96,9 @@ def _xlsx(path: Path, worksheet: Any) -> _Sheet:
     sheet, count, width = _Sheet({}), 0, 0
     for line, row in enumerate(worksheet.iter_rows(), 1):
         count, width = count + bool(row), max(width, len(row))
-        limits.check_extent(path, max(count, line // 1000), width or 1000)
+        limits.check_extent(path, count, width)
+        if line > _LAST_ROW:
+            raise _unreadable(path, "xlsx")
         if cells := {c.column: (c.value, c.number_format) for c in row if _is_filled(c.value)}:
             sheet.rows[line] = cells
     # openpyxl's streaming reader tells of neither merged cells nor unsaved formulas.

@@ -26,7 +26,7 @@ def files_under(spark: SparkSession, uri: str) -> list[str]:
 
 def existing_tables(spark: SparkSession, schema: str, names: Iterable[str]) -> list[str]:
     try:
-        if not spark.catalog.databaseExists(schema):
+        if spark.catalog.tableExists(schema) or not spark.catalog.databaseExists(schema):
             return []
         return [name for name in names if spark.catalog.tableExists(f"{schema}.{name}")]
     except SPARK_ERRORS as error:
