@@ -47,10 +47,12 @@ def evened_out(frame: DataFrame) -> DataFrame:
     within = np.searchsorted(starts, cuts, side="right") - 1
     inner = (partitions[within] << _ROW_BITS) + cuts - starts[within]
     numbered = frame.withColumn("row_number", F.monotonically_increasing_id())
-    parts = [
-        numbered.where(f"row_number >= {first} and row_number < {end}").coalesce(1)
+    *parts, last = (
+        numbered.where(f"row_number >= {first} and row_number < {end}")
         for first, end in pairwise([0, *inner, 2**63 - 1])
-    ]
+    )
+    # The last keeps its partitions: from 4.1, Spark runs a union of single partitions as one task.
+    parts = [*(part.coalesce(1) for part in parts), last]
     return reduce(lambda first, second: first.union(second), parts).drop("row_number")
 
 

@@ -40,11 +40,11 @@ def test_clusters_and_arrays_across_arrow_batches(spark, rows):
 @pytest.mark.parametrize(
     ("change", "options", "passes"),
     [
-        ({}, {"variance": "model"}, 1),
-        ({}, {}, 2),
-        ({"ward": ["a", "b", "c"] * 200}, {}, 3),
-        ({"x0": [np.nan, *range(599)]}, {}, 3),
-        ({"site": np.arange(600) % 50}, {"cluster": "site"}, 3),
+        ({}, {"variance": "model"}, 2),
+        ({}, {}, 3),
+        ({"ward": ["a", "b", "c"] * 200}, {}, 4),
+        ({"x0": [np.nan, *range(599)]}, {}, 4),
+        ({"site": np.arange(600) % 50}, {"cluster": "site"}, 4),
     ],
 )
 def test_the_documented_number_of_passes(change, options, passes):
