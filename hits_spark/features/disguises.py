@@ -42,10 +42,10 @@ def traits(names: Sequence[str], values: Array) -> Totals:
     """Runs on an executor."""
     totals: Totals = {}
     head = np.where(np.isfinite(values[:_GLANCE]), values[:_GLANCE], np.nan)
-    whole = ~(head % 1 > 0).any(axis=0)
-    distinct = whole & ~(np.diff(np.sort(head, axis=0), axis=0) == 0).any(axis=0)
-    large = whole & ~(head < 1e7).any(axis=0)
-    for column in np.flatnonzero(distinct | large | _named(tuple(names))):
+    whole: Array = np.logical_not((head % 1 > 0).any(axis=0))
+    distinct: Array = whole & ~(np.diff(np.sort(head, axis=0), axis=0) == 0).any(axis=0)
+    large: Array = whole & ~(head < 1e7).any(axis=0)
+    for column in np.flatnonzero(distinct | large | _named(tuple(names))).tolist():
         name, cells = names[column], values[:, column]
         finite = cells[np.isfinite(cells)]
         totals["extent", name] = Extent.of(cells)
@@ -56,7 +56,7 @@ def traits(names: Sequence[str], values: Array) -> Totals:
             totals["serial", name] = IdSample.of(pd.util.hash_array(finite))
             totals["serial_rows", name] = len(finite)
     frequent = np.isin(np.floor(head), _COMMON_ICD9).sum(axis=0)
-    for column in np.flatnonzero(8 * frequent > (~np.isnan(head)).sum(axis=0)):
+    for column in np.flatnonzero(8 * frequent > (~np.isnan(head)).sum(axis=0)).tolist():
         categories = np.floor(values[:, column])
         totals["icd9", names[column]] = Counter(categories[np.isin(categories, _COMMON_ICD9)])
     return totals

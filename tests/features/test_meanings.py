@@ -105,15 +105,18 @@ SPELLINGS = [
 
 
 @pytest.mark.parametrize("spellings", SPELLINGS, ids=["whole", "fraction", "long", "time"])
-def test_a_value_is_one_level_across_types_and_engines(engine, cohort, spellings):
+def test_a_value_is_one_level_across_types_and_engines(slow_engine, cohort, spellings):
     frames = [sited(cohort, labels) for labels in spellings]
-    model, last = engine.fit(frames[0], categorical="site"), fit(frames[-1], categorical="site")
+    model, last = (
+        slow_engine.fit(frames[0], categorical="site"),
+        fit(frames[-1], categorical="site"),
+    )
     assert model.encoding.names == fit(frames[0], categorical="site").encoding.names
     expected = model.transform(frames[0][:6])
     assert set(expected["ite_status"]) == {"ok"}
     assert_same_effects(last.transform(frames[0][:6]), expected)
     for frame in frames[1:]:
-        assert_same_effects(engine.score(model, frame[:6]), expected)
+        assert_same_effects(slow_engine.score(model, frame[:6]), expected)
 
 
 @pytest.mark.parametrize("spellings", SPELLINGS, ids=["whole", "fraction", "long", "time"])
@@ -176,9 +179,9 @@ def test_any_text_is_read_without_an_error_and_as_python_reads_it(text):
 
 
 @pytest.mark.parametrize("name", ["", "Unnamed: 0", "seq"])
-def test_row_numbers_are_set_aside(engine, cohort, name):
+def test_row_numbers_are_set_aside(slow_engine, cohort, name):
     ordered = cohort.sort_values("y")
-    model = engine.fit(ordered.assign(**{name: np.arange(1, 601)}))
+    model = slow_engine.fit(ordered.assign(**{name: np.arange(1, 601)}))
     assert model.summary.dropped == {name: "it numbers the rows"}
     assert_same_effects(model.transform(cohort), fit(cohort).transform(cohort))
 
@@ -243,13 +246,13 @@ def test_labels_that_resemble_dates_or_amounts_are_words():
     assert {shape_of(label) for label in labels} == {"word"}
 
 
-def test_near_copies_and_the_status_of_a_time_are_named(engine, cohort):
+def test_near_copies_and_the_status_of_a_time_are_named(slow_engine, cohort):
     frame = cohort.assign(
         dispensed=(cohort["arm"] == "new") ^ (cohort["id"] < 6),
         later=cohort["y"] + 0.1 * np.sin(cohort["id"]) * cohort["y"].std(),
         status=cohort["id"] % 2,
     ).rename(columns={"y": "time"})
-    warned = said(engine.fit(frame, outcome="time"))
+    warned = said(slow_engine.fit(frame, outcome="time"))
     assert "'dispensed' nearly copies the treatment" in warned
     assert "'later' nearly copies the outcome" in warned and "'status' is a feature" in warned
 
@@ -287,10 +290,10 @@ def test_scoring_does_not_demand_what_the_fit_dropped(engine, cohort, tmp_path):
         model.transform(frame.drop(columns="x1"))
 
 
-def test_a_column_with_few_carriers_warns_at_the_fit_and_before_sharing(engine, cohort):
+def test_a_column_with_few_carriers_warns_at_the_fit_and_before_sharing(slow_engine, cohort):
     frame = cohort.assign(hiv=(cohort["id"] == 3) * 1)
     with pytest.warns(HITSWarning, match="code in 'hiv'.*`min_prevalence`"):
-        model = engine.fit(frame)
+        model = slow_engine.fit(frame)
     for shared in (model, replace(model, summary=replace(model.summary, revealing=None))):
         with pytest.warns(HITSWarning, match="code in 'hiv'"):
             warn_of_few_carriers(shared)

@@ -29,10 +29,10 @@ def survival(n=4000):
 CENSORED = {"observed": "status", "horizon": 3, "family": "binomial", "higher_is_better": False}
 
 
-def test_a_status_coded_1_and_2_is_refused_and_the_cure_gives_the_right_risk(engine):
+def test_a_status_coded_1_and_2_is_refused_and_the_cure_gives_the_right_risk(slow_engine):
     frame = survival().eval("status = status + 1")
     with pytest.raises(HITSError, match=r"status 'status' must be 1 .* '2' \(.* `event`"):
-        engine.fit(frame, **CENSORED)
+        slow_engine.fit(frame, **CENSORED)
     average = fit(frame, event=2, **CENSORED).average_effect().iloc[0]
     assert abs(average.estimate - (np.exp(-0.6) - np.exp(-0.3))) < 3 * average.se
 
@@ -73,11 +73,13 @@ def test_the_log_of_a_zero_outcome_warns():
     assert "`log1p`" in said(fit(frame, log="y"))
 
 
-def test_outcomes_missing_unevenly_warn_and_evenly_do_not(engine):
+def test_outcomes_missing_unevenly_warn_and_evenly_do_not(slow_engine):
     frame = make_cohort()
     lost = frame["id"] % 8 == 0
     uneven = frame.assign(y=frame["y"].mask(lost & (frame["arm"] == "new")))
-    assert "'y' is missing unevenly between the arms: 0% in 'usual'" in said(engine.fit(uneven))
+    assert "'y' is missing unevenly between the arms: 0% in 'usual'" in said(
+        slow_engine.fit(uneven)
+    )
     assert "unevenly" not in said(fit(frame.assign(y=frame["y"].mask(lost))))
 
 
@@ -90,10 +92,10 @@ def test_a_stray_spelling_of_an_arm_warns_and_a_third_arm_does_not():
 
 
 @pytest.mark.parametrize("ids", [["new Total", "usual Total"], ["a", "b"], None])
-def test_totals_rows_are_named(engine, ids):
+def test_totals_rows_are_named(slow_engine, ids):
     frame = make_cohort().assign(id=lambda f: f["id"].astype(str), y=lambda f: f["y"] + 50)
     totals = frame.drop(columns="id").groupby("arm").sum().round(2).reset_index().assign(id=ids)
-    assert "total" in said(engine.fit(pd.concat([frame, totals]), features="x1"))
+    assert "total" in said(slow_engine.fit(pd.concat([frame, totals]), features="x1"))
     assert "total" not in said(fit(frame))
 
 
@@ -166,7 +168,7 @@ def test_a_yes_or_no_outcome_gets_a_hint_unless_the_family_is_stated():
 
 
 @pytest.mark.parametrize("mistake", [{}, {"treated": "nwe"}, {"outcome": "yy"}])
-def test_a_refused_fit_lists_every_problem(engine, mistake):
+def test_a_refused_fit_lists_every_problem(slow_engine, mistake):
     frame = make_cohort().assign(
         dx=lambda f: [f"250.{i % 40}" if i % 50 else "V27" for i in f["id"]],
         lab=lambda f: f["x0"].round(3).astype(str).mask(f["id"] % 3 == 0, "not done"),
@@ -174,7 +176,7 @@ def test_a_refused_fit_lists_every_problem(engine, mistake):
         copy=lambda f: f["arm"],
     )
     with pytest.raises(HITSError, match="problems stop the fit") as refusal:
-        engine.fit(frame, exclude=["x9", "z*"], **mistake)
+        slow_engine.fit(frame, exclude=["x9", "z*"], **mistake)
     expected = ["no column 'x9'", "pattern 'z*'", "'dx' mixes", "'not done' (", "'day' is not used"]
     expected += map(repr, mistake.values()) if mistake else ["'copy' copies the treatment"]
     assert [each for each in expected if each not in str(refusal.value)] == []

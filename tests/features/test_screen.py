@@ -26,8 +26,8 @@ def tables():
     return patients.assign(age=rng.normal(size=n)), pd.concat(parts)
 
 
-def test_fifty_thousand_codes_are_screened_to_those_that_matter(engine, tables):
-    frame = with_codes(*map(engine.frame, tables), id="id")
+def test_fifty_thousand_codes_are_screened_to_those_that_matter(slow_engine, tables):
+    frame = with_codes(*map(slow_engine.frame, tables), id="id")
     model = fit(frame, screen=True, max_columns=30)
     assert len(model.encoding.names) == 30
     assert {"age", *(f"codes[{code}]" for code in PLANTED)} < set(model.encoding.names)
@@ -36,7 +36,7 @@ def test_fifty_thousand_codes_are_screened_to_those_that_matter(engine, tables):
     assert abs(average.estimate - 1) < 3 * average.se < abs(model.crude_effect - 1)
     local = with_codes(*tables, id="id")
     assert set(model.transform(local)["ite_status"]) == {"ok"}
-    if engine.spark:
+    if slow_engine.spark:
         assert model.encoding.names == fit(local, screen=True, max_columns=30).encoding.names
 
 

@@ -47,8 +47,8 @@ def kept(condition):
         ("site != NA", TABLE["site"].notna()),
     ],
 )
-def test_conditions_that_are_understood(engine, condition, rows):
-    model = engine.fit(TABLE, features="x0", where=condition)
+def test_conditions_that_are_understood(slow_engine, condition, rows):
+    model = slow_engine.fit(TABLE, features="x0", where=condition)
     assert sum(model.summary.patients.values()) == rows.sum()
 
 
