@@ -43,6 +43,11 @@ def describe_fit(model: HITSModel, overview: Overview) -> list[str]:
         )
     if any(average.status == "unsupported" for average in overview.averages.values()):
         lines.append("For part of an average, one arm has no comparable patients.")
+    if model.arms[2:]:
+        lines.append(
+            f"Groups and each patient's own evidence are of {label(model.treated)} minus "
+            f"{label(model.control)}; `pair` names another two."
+        )
     return list(map(printable, lines))
 
 

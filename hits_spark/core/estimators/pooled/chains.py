@@ -121,14 +121,12 @@ class Chains:
         """Given its shape: where the background is faint, only this step moves its variance."""
         likelihood, background = self._likelihood, self._background
         arms = len(likelihood.score)
-        vectors = [
-            np.broadcast_to(background[0], background[1:].shape),
-            background[1:],
-            self.slopes,
-        ]
+        vectors = [np.broadcast_to(background[0], background[1:].shape), background[1:]]
         images = np.concatenate(vectors, axis=1) @ likelihood.information
-        of_shared, of_own, fitted = np.split(images, 3, axis=1)
-        residual = likelihood.score[:, None] - fitted
+        of_shared, of_own = np.split(images, 2, axis=1)
+        few = np.flatnonzero(self.large.any(axis=(0, 1)))
+        of_jumps = (self._jumps[0] + self._jumps[1:])[..., few] @ likelihood.information[:, few]
+        residual = likelihood.score[:, None] - of_shared - of_own - of_jumps
         moves = [(0, slice(None), of_shared)]
         moves += [(1 + arm, slice(arm, arm + 1), of_own[arm : arm + 1]) for arm in range(arms)]
         for part, touched, image in moves:

@@ -1,16 +1,18 @@
 """The pooled fit: draws of every arm's linear predictor."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, row_dots, sparse_origin, subtract_row
+from hits_spark.core.arrays import Array, Matrix, sparse_origin
 from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.jit import kernel, subroutine
 from hits_spark.core.regression.predictor import LinearPredictor
 
-_ROWS_AT_ONCE = 128  # so that their draws stay in the processor's cache
+_ROWS_AT_ONCE = 256  # so that their draws stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +29,13 @@ class Posterior:
 
     def effect(self, loadings: Matrix, pair: tuple[int, int]) -> tuple[Normal, Array]:
         """Each patient's effect, and (m, K) expected outcomes that are right up to a constant."""
-        count = loadings.shape[0]
+        count, binary = loadings.shape[0], self.family == "binomial"
         outcomes, variance = np.empty((count, len(self.levels))), np.empty(count)
-        rows, levels, slopes = self._prepared(loadings)
-        for start in range(0, count, _ROWS_AT_ONCE):
-            chunk = slice(start, start + _ROWS_AT_ONCE)
-            draws = (rows[chunk] @ slopes).reshape(-1, *levels.shape)
-            draws += levels
-            draws = _risks(draws) if self.family == "binomial" else draws
-            outcomes[chunk] = draws.mean(axis=2)
-            effects = draws[:, pair[0]] - draws[:, pair[1]]
-            effects -= effects.mean(axis=1, keepdims=True)
-            variance[chunk] = row_dots(effects, effects) / (effects.shape[1] - 1)
+        for rows, draws in self._predictors(loadings):
+            if binary:
+                with np.errstate(over="ignore"):
+                    np.exp(np.negative(draws, out=draws), out=draws)
+            _summarise(draws, binary, *pair, outcomes[rows], variance[rows])
         return Normal(outcomes[:, pair[0]] - outcomes[:, pair[1]], variance), outcomes
 
     def effect_slopes(self, pair: tuple[int, int]) -> Array:
@@ -49,30 +46,85 @@ class Posterior:
         slopes = self.slopes[:, arm].mean(axis=1, dtype=float) / self.scale
         return LinearPredictor(float(self.levels[arm].mean()), self.centre, slopes)
 
-    def _prepared(self, loadings: Matrix) -> tuple[Matrix, Array, Array]:
-        origin, levels = self._sparse_origin
-        slopes = self.slopes.reshape(len(self.slopes), -1)
-        if not sparse.issparse(loadings):
-            return (loadings - self.centre) / self.scale, self.levels, self._double_slopes
-        # Single precision halves what a sparse row must fetch, and loses nothing near the origin.
-        rows = sparse.csr_matrix(subtract_row(loadings, origin))
-        values = (rows.data / self.scale[rows.indices]).astype(np.float32)
-        return sparse.csr_matrix((values, rows.indices, rows.indptr), rows.shape), levels, slopes
+    def _predictors(self, loadings: Matrix) -> Iterator[tuple[slice, Array]]:
+        """Some rows at a time, and the (rows, K, draws) draws of their linear predictors."""
+        for start in range(0, loadings.shape[0], _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            if sparse.issparse(loadings):
+                entries = loadings.indptr[start : rows.stop + 1], loadings.indices, loadings.data
+                draws = _sparse_product(*entries, *self._sparse_form)
+            else:
+                standard = (loadings[rows] - self.centre) / self.scale
+                draws = standard @ self._double_slopes + self.levels.ravel()
+            yield rows, draws.reshape(-1, *self.levels.shape)
 
     @cached_property
     def _double_slopes(self) -> Array:
         return self.slopes.reshape(len(self.slopes), -1).astype(float)
 
     @cached_property
-    def _sparse_origin(self) -> tuple[Array, Array]:
-        origin = sparse_origin(self.centre, self.scale)
-        levels = self.levels + np.tensordot((origin - self.centre) / self.scale, self.slopes, 1)
-        return origin, levels.astype(np.float32)
+    def _sparse_form(self) -> tuple[Array, Array, Array, Array]:
+        """Single precision halves what a row must fetch, and loses nothing near this origin."""
+        origin, slopes = (
+            sparse_origin(self.centre, self.scale),
+            self.slopes.reshape(len(self.scale), -1),
+        )
+        levels = self.levels.ravel() + (origin - self.centre) / self.scale @ slopes
+        return origin, self.scale, levels.astype(np.float32), slopes
 
 
-def _risks(log_odds: Array) -> Array:
-    """In place, and several times quicker than scipy's `expit`."""
-    with np.errstate(over="ignore"):
-        odds_against = np.exp(np.negative(log_odds, out=log_odds), out=log_odds)
-    odds_against += 1
-    return np.reciprocal(odds_against, out=odds_against)
+@kernel
+def _sparse_product(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    origin: Array,
+    scale: Array,
+    levels: Array,
+    slopes: Array,
+) -> Array:
+    """levels + (rows - origin) / scale @ slopes, for CSR rows and an origin that is mostly zero."""
+    draws = np.empty((len(starts) - 1, len(levels)), np.float32)
+    shifted, held = np.flatnonzero(origin), np.zeros(len(origin))
+    for row in range(len(draws)):
+        total = draws[row]
+        for draw in range(len(levels)):
+            total[draw] = levels[draw]
+        for entry in range(starts[row], starts[row + 1]):
+            column = columns[entry]
+            if origin[column]:
+                held[column] += values[entry]
+            else:
+                _add(total, np.float32(values[entry] / scale[column]), slopes[column])
+        for column in shifted:
+            _add(total, np.float32((held[column] - origin[column]) / scale[column]), slopes[column])
+            held[column] = 0
+    return draws
+
+
+@subroutine
+def _add(total: Array, times: np.float32, row: Array) -> None:
+    for i in range(len(row)):
+        total[i] += times * row[i]
+
+
+@kernel
+def _summarise(
+    draws: Array, are_odds_against: bool, treated: int, control: int, means: Array, variance: Array
+) -> None:
+    """Fill in each row's mean outcome under every arm, and the variance of its effect."""
+    count, one = draws.shape[2], np.float32(1)
+    for row in range(len(draws)):
+        for arm in range(draws.shape[1]):
+            outcomes, total = draws[row, arm], 0.0
+            if are_odds_against:
+                for draw in range(count):
+                    outcomes[draw] = one / (one + outcomes[draw])
+            for draw in range(count):
+                total += outcomes[draw]
+            means[row, arm] = total / count
+        first, second = draws[row, treated], draws[row, control]
+        effect, squares = means[row, treated] - means[row, control], 0.0
+        for draw in range(count):
+            squares += (first[draw] - second[draw] - effect) ** 2
+        variance[row] = squares / (count - 1)
