@@ -1,6 +1,6 @@
 """The report's parts that rest on the propensity: their plots, and what they warn of."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,14 +53,14 @@ class Weighted:
         figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=9)
         return figure
 
-    def plot_curves(self) -> Figure:
+    def plot_curves(self, arm_label: Callable[[str], str] = str) -> Figure:
         assert self.numbers is not None
         figure, axes = new_axes(WIDE, 3.3, self.model.roles.outcome, "Risk of the event by then")
         lines = [
             axes.plot(curve["time"], curve["risk"], color=colour, linewidth=2)[0]
             for curve, colour in zip(self.numbers.curves, (BLUE, ORANGE), strict=True)
         ]
-        labels = [wrapped(arm, 40) for arm in (self.model.treated, self.model.control)]
+        labels = [wrapped(arm_label(arm), 40) for arm in (self.model.treated, self.model.control)]
         for text in axes.legend(lines, labels, frameon=False, fontsize=9).get_texts():
             text.set_parse_math(False)
         axes.set(xlim=(0, self.model.roles.horizon), ylim=(0, None))

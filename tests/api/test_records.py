@@ -21,6 +21,7 @@ from hits_spark.core.nuisance.censoring import Censoring, FollowUp
 from hits_spark.core.nuisance.support import Support
 from hits_spark.diagnostics.weighting import Weighting
 from hits_spark.policy import learn_rule
+from hits_spark.report import write_report
 from hits_spark.simulation.pitfalls import PITFALLS
 from hits_spark.simulation.records import RecordDesign
 from tests.support import assert_same_effects, fit, make_cohort
@@ -225,3 +226,12 @@ def test_sparse_and_dense_rows_have_one_support(seed, density):
         ]
         flags.append(Support.of(counts, columns, np.arange(4), 1, None).lacks(1, form(patients)))
     assert flags[0].any() and (flags[0] == flags[1]).all()
+
+
+def test_the_report_has_the_robust_average_the_measures_and_the_curves(tmp_path):
+    table = days_to_events()
+    model = fit(table, **TIMED, family="binomial", competing=2, higher_is_better=False)
+    write_report(model, tmp_path / "page.html", cohort=table)
+    page = (tmp_path / "page.html").read_text()
+    parts = ["Doubly robust, in everyone", "Number needed to treat", "competing events allowed for"]
+    assert [part for part in [*parts, "After weighting"] if part not in page] == []
