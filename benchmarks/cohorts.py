@@ -5,7 +5,6 @@ python -m benchmarks.cohorts [MILLIONS OF EVENTS ...]
 
 import sys
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
 
-from benchmarks.common import keep
+from benchmarks.common import keep, seconds
 from hits_spark.cohorts import build_cohort
 from hits_spark.spark.session import session
 
@@ -48,16 +47,14 @@ def run(frame: DataFrame) -> None:
     frame.write.format("noop").mode("overwrite").save()
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, float]:
-    """Seconds on the clock, and of the CPU in this process and Spark's."""
+def cpu() -> float:
+    """Seconds that this process and Spark's have used."""
+    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    return sum(sum(process.cpu_times()[:2]) for process in family)
 
-    def cpu() -> float:
-        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        return sum(sum(process.cpu_times()[:2]) for process in family)
 
-    start, used = time.perf_counter(), cpu()
-    work()
-    return time.perf_counter() - start, cpu() - used
+def timed(work: Callable[[], Any]) -> float:
+    return seconds(work, clock=cpu)
 
 
 def measure(spark: SparkSession, path: str) -> dict[str, float]:
@@ -76,12 +73,10 @@ def measure(spark: SparkSession, path: str) -> dict[str, float]:
     tracemalloc.start()
     building, peak = timed(build), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    print(f"{path}: counting {summing}, gathering {gathering}, building {building}", flush=True)
     return {
-        "build_(s)": building[0],
-        "build_(CPU_s)": building[1],
-        "CPU_over_a_group-by_that_gathers": building[1] / gathering[1],
-        "CPU_over_one_that_only_counts": building[1] / summing[1],
+        "build_(CPU_s)": building,
+        "CPU_over_a_group-by_that_gathers": building / gathering,
+        "CPU_over_one_that_only_counts": building / summing,
         "Python's_peak_on_the_driver_(MB)": peak / 1e6,
     }
 
