@@ -91,7 +91,8 @@ class Search:
         table, axes = self.tables[tuple(distinct)], [distinct.index(each) for each in features]
         # A feature that is asked about twice gets two axes, with the table on their diagonal.
         sums = np.zeros([*(table.shape[axis] for axis in axes), table.shape[-1]])
-        np.einsum(sums, [*axes, 9], [*range(len(distinct)), 9])[...] = table
+        letters = "".join("abc"[axis] for axis in axes)
+        np.einsum(f"{letters}z->{'abc'[: len(distinct)]}z", sums)[...] = table
         for _, sets in path:
             sums = np.tensordot(sums, sets.astype(float), (0, 1))
         return sums

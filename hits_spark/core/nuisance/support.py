@@ -136,7 +136,7 @@ def _gaps(
         posts = np.concatenate([[-1], np.searchsorted(bins, arm_bins), [len(bins)]])
         before = np.append(0, np.cumsum(counts))
         between = before[posts[1:]] - before[posts[:-1] + 1]
-        for run in np.flatnonzero(between >= fewest):
+        for run in np.flatnonzero(between >= fewest).tolist():
             # Of all arms: the patients in each of the arm's bins, and halfway to its next.
             others = np.where(np.arange(len(between)) == run, 0, between)
             spans = counts[posts[1:-1]] + (others[:-1] + others[1:]) / 2
