@@ -36,7 +36,7 @@ def spark_failures_explained() -> Iterator[None]:
 
 
 def _explain(error: Any) -> str:
-    kinds = [type(error).__name__]
+    kinds: list[str | None] = [type(error).__name__]
     try:
         # Our own refusal on a worker, and the file system's on the driver, quote no patient.
         if ours := re.search(r"^\s*hits_spark\.errors\.HITSError: (.*)", str(error), re.MULTILINE):
