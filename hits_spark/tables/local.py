@@ -140,9 +140,9 @@ def _doubles(numbers: pd.DataFrame) -> Array:
     return doubles
 
 
-def _scalars(distinct: pd.Index) -> Array:
-    """In their own type, so that a float32 0.1 does not turn into 0.10000000149."""
-    plain = getattr(distinct.dtype, "numpy_dtype", np.dtype(object))
+def _scalars(distinct: pd.Index, dtype: Any) -> Array:
+    """In the column's own type, so that a float32 0.1 does not turn into 0.10000000149."""
+    plain = getattr(dtype, "numpy_dtype", dtype)
     return distinct.to_numpy(plain if plain.kind in "iuf" else None)
 
 
@@ -153,5 +153,7 @@ def _text(column: pd.Series) -> pa.Array:
         codes, distinct = pd.factorize(column)
     except TypeError:
         raise HITSError(f"Column {column.name!r} mixes text with lists or maps.") from None
-    labels = pa.array([label_of(value) for value in _scalars(distinct)], pa.large_string())
+    labels = pa.array(
+        [label_of(value) for value in _scalars(distinct, column.dtype)], pa.large_string()
+    )
     return labels.take(pa.array(codes, mask=codes < 0))
