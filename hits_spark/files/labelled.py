@@ -45,10 +45,10 @@ def read_labelled(format: str, path: Path, options: ReadOptions) -> pa.Table:
 
 def _parsed(format: str, path: Path, options: ReadOptions) -> tuple[dict[str, Any], Any]:
     """The library gives a null for every missing code that the file declares."""
-    readstat = library("pyreadstat", "stats", f"Reading a {PROGRAMS[format]} file")
+    readstat = library("pyreadstat", "stats", f"Reading {PROGRAMS[format]} files")
     read = getattr(readstat, "read_xport" if format == "xpt" else f"read_{format}")
     damaged = HITSError(
-        f"{path} cannot be read as a {PROGRAMS[format]} .{format} file: it is damaged, is in "
+        f"{path} cannot be read as {PROGRAMS[format]}'s .{format}: it is damaged, is in "
         "another format (--format), or has text in another encoding (--encoding)."
     )
     # A transport file does not say how many rows it has, so a cut would go unnoticed.

@@ -13,6 +13,7 @@ from pyarrow import feather
 
 from hits_spark import HITSError, HITSWarning
 from hits_spark.engines import like, native
+from hits_spark.files.labelled import PROGRAMS
 from tests.support import assert_same_effects, fit, make_cohort
 
 CSV = b"id,arm,crp\n1,new,1.5\n2,usual,NA\n"
@@ -131,6 +132,8 @@ def test_xls_with_a_title_and_merged_cells(read, tmp_path):
 
 @pytest.mark.parametrize("ending", ["sas7bdat", "xpt", "dta", "sav", "xls", "feather", "zip"])
 def test_a_file_that_is_not_what_its_name_says(read_local, tmp_path, ending):
+    if ending in PROGRAMS:
+        pytest.importorskip("pyreadstat")
     (tmp_path / f"a.{ending}").write_bytes(CSV * 80)
     with pytest.raises(HITSError, match=ending):
         read_local(tmp_path / f"a.{ending}")
