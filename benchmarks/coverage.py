@@ -113,7 +113,6 @@ def by_design(*suites: str) -> pd.DataFrame:
         "unsupported": patient["unsupported"].map("{:.0%}".format),
         "Average: coverage": _with_error(average, "coverage"),
         "length ": average["length"],
-        "Fits that warn": patient["warned"].map("{:.0%}".format),
     }
     return pd.DataFrame(table).rename_axis("Design").reset_index()
 
