@@ -7,8 +7,8 @@ from typing import Any
 
 from hits_spark.api import fitting, storage
 from hits_spark.api.average_methods import AverageMethods
+from hits_spark.api.deciding import overview_of
 from hits_spark.api.feature_methods import FeatureMethods
-from hits_spark.api.opening import overview_of
 from hits_spark.api.scoring_methods import ScoringMethods
 from hits_spark.api.specification import Specification
 from hits_spark.api.tags import Tags
@@ -70,7 +70,7 @@ class HITSModel(ScoringMethods, AverageMethods, FeatureMethods):
     @documented()
     def with_direction(self, *, higher_is_better: bool) -> "HITSModel":
         """The same fit, with its direction stated."""
-        stated = HITS(**self.estimator.get_params() | {"higher_is_better": higher_is_better})
+        stated = HITS(**self.estimator.get_params()).set_params(higher_is_better=higher_is_better)
         return replace(self, estimator=stated)
 
     @documented()

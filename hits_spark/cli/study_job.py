@@ -132,7 +132,7 @@ def _try_report(config: Config, model: HITSModel, path: Path, **parts: Any) -> s
     try:
         from hits_spark.report import write_report
 
-        options = config.report_options() | {"prefix": config.prefix}
+        options: dict[str, Any] = config.report_options() | {"prefix": config.prefix}
         for caution in write_report(model, path, **parts, **options):
             log.warning("%s", caution)
     except Exception as error:

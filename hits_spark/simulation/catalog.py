@@ -103,8 +103,8 @@ def _designs() -> Iterator[Design]:
         yield Design(name, "decisions", {"default": 300}, test=test)
     for name, test in PITFALLS.items():
         yield Design(name, "pitfalls", {"default": 200}, test=test)
-    for suite, draws in (("pooling", POOLING_HELD_OUT), ("pooling-tuning", POOLING_TUNING)):
-        for name, draw in draws.items():
+    for suite, cohorts in (("pooling", POOLING_HELD_OUT), ("pooling-tuning", POOLING_TUNING)):
+        for name, draw in cohorts.items():
             # An ACIC instance is one fixed cohort.
             counts = dict.fromkeys(["ite", "average", "pooled"], 1 if "acic" in name else 20)
             yield Design(name, suite, counts | {"causal-forest": 1, "bcf": 1}, draw)

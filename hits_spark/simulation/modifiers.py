@@ -96,14 +96,14 @@ def _grid(
 
 
 # The pooled estimate's prior and its other choices were made on these.
-POOLING_TUNING = {
+POOLING_TUNING: dict[str, Callable[[Generator], Trial]] = {
     **dict(_grid("codes-800x400", _codes(800, 400, 11), binary="few")),
     **dict(_grid("codes-3000x150", _codes(3000, 150, 12), binary="weak", unequal_noise=True)),
     **dict(_grid("codes-6000x80", _codes(6000, 80, 13), binary="none tiny")),
     **dict(_grid("nhefs", lambda _: nhefs_covariates(), binary="few", unequal_noise=True)),
     **{f"acic-{instance}": partial(acic, instance) for instance in (2, 4, 5, 7, 8, 9)},
 }
-POOLING_HELD_OUT = {
+POOLING_HELD_OUT: dict[str, Callable[[Generator], Trial]] = {
     **dict(_grid("codes-600x500", _codes(600, 500, 21), binary="weak")),
     **dict(_grid("codes-4000x200", _codes(4000, 200, 22), binary="none tiny")),
     **dict(_grid("codes-5000x50", _codes(5000, 50, 23), binary="few tiny", unequal_noise=True)),

@@ -10,9 +10,9 @@ from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
 from hits_spark.core.estimators.pooled.allowances import doubted, widened
 from hits_spark.core.estimators.pooled.chains import Prior
+from hits_spark.core.estimators.pooled.convergence import DRAWS, SlopeDraws
 from hits_spark.core.estimators.pooled.likelihood import Likelihood
 from hits_spark.core.estimators.pooled.posterior import Posterior
-from hits_spark.core.estimators.pooled.sampling import DRAWS, SlopeDraws
 from hits_spark.core.inference.averages import average_effect
 
 # A code is not more potent for being rare: below this prevalence its jumps stop growing.
