@@ -7,15 +7,25 @@ import json
 import sys
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from hits_spark import HITS, HITSModel, with_matrix
+from hits_spark.core.projection import project
 
 WARM_UP = 1500  # patients, so that neither side is timed while it compiles
+
+
+def compile_solvers() -> None:
+    """Both solvers, in both precisions: some are first needed for a rare patient."""
+    rows = np.random.default_rng(0).standard_normal((3000, 250))
+    for lam, tol in product((0.002, 0.2), (1e-3, 1e-6)):
+        project(rows.T @ rows / len(rows), rows[:300], lam, tol=tol)
 
 
 def main(folder: Path, name: str) -> None:
@@ -28,6 +38,7 @@ def main(folder: Path, name: str) -> None:
     if name == "release":
         fitted.save(folder / "model")
     fitted.transform(frame[:WARM_UP])
+    compile_solvers()
     model, start = HITSModel.load(folder / "model"), time.process_time()
     scores = model.transform(frame[:scored])
     scoring = time.process_time() - start
