@@ -9,7 +9,7 @@ from typing import Any
 from hits_spark.api.model import HITSModel
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
-from hits_spark.cli.limits import check_limits, has_limits
+from hits_spark.cli.gates import check_limits, has_limits
 from hits_spark.cli.output import BATCHES, DRAFT, is_remote
 from hits_spark.cli.workspace import TYPED, Workspace
 from hits_spark.diagnostics.drift import ScoreSummary, summarise_scores
@@ -33,7 +33,7 @@ class Scored:
 
 
 def paired(config: Config, model: HITSModel) -> HITSModel:
-    """`model` for the configured pair, and with its direction stated if the configuration agrees."""
+    """`model` for the configured pair, with its direction stated if the configuration agrees."""
     direction, fitted = config.higher_is_better, model.estimator
     if direction == fitted.higher_is_better and not fitted.direction_stated:
         model = model.with_direction(higher_is_better=fitted.higher_is_better)

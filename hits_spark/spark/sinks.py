@@ -21,9 +21,9 @@ from hits_spark.files.delivery import (
 )
 from hits_spark.files.xlsx import row_limit, write_xlsx
 from hits_spark.spark.boards import HadoopFolder, board_for, has_jvm
-from hits_spark.spark.catalog import in_batch, write_table
 from hits_spark.spark.csv_text import SPARK_ERRORS, without_globs
 from hits_spark.spark.sources import first_line, no_delta, spark_path
+from hits_spark.spark.table_sink import in_batch, write_table
 from hits_spark.spark.writers import read_back, types_of, writer
 
 Result = TypeVar("Result")
