@@ -29,7 +29,7 @@ class CodeSets:
 
     @classmethod
     def of(cls, records: Records, definition: Definition) -> "CodeSets":
-        db, descendants = records.db, defaultdict(list)
+        db, descendants = records.db, defaultdict[str, list[str]](list)
         lists = [*named_lists(definition).values(), definition.ignore]
         given = {code for codes in lists for code in codes} - {records.death}
         if not (records.concepts and given):

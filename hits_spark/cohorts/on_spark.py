@@ -13,7 +13,7 @@ from hits_spark.spark.csv_text import literal
 from hits_spark.spark.storing import stored
 
 _ADAPTIVE_CACHE = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
-_STORAGE = {
+_STORAGE: dict[Storage, Any] = {
     Storage.INTEGER: types.IntegralType,
     Storage.FRACTION: types.FractionalType,
     Storage.TIMESTAMP: (types.TimestampType, types.TimestampNTZType),

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,7 @@ def _at(place: str, spark: Any, options: ReadOptions) -> Records:
     in_catalog = place.startswith(formats.TABLE_PREFIX)
     if spark is None and (in_catalog or formats.is_uri(place)):
         raise HITSError(f"Spark must read {place}. Pass `spark`, or use --engine spark.")
-    options = ReadOptions(**vars(options) | {"text_columns": _AS_WRITTEN})
+    options = replace(options, text_columns=_AS_WRITTEN)
 
     def read(path: str) -> Any:
         if spark is None:
