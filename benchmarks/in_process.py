@@ -1,6 +1,6 @@
 """Fitting and scoring on one core, beside scipy, cvxpy and EconML, in the process's CPU time.
 
-python -m benchmarks.in_process [records] [dense] [peers]
+python -m benchmarks.in_process [records] [dense] [cvxpy] [econml]
 """
 
 import sys
@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from econml.sklearn_extensions.linear_model import DebiasedLasso
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -28,6 +27,7 @@ from benchmarks.common import (
     seconds,
 )
 from benchmarks.peers import by_cvxpy
+from benchmarks.release_side import compile_solvers
 from hits_spark import HITS, HITSModel
 
 Table = list[dict[str, Any]]
@@ -45,7 +45,8 @@ def headline() -> Table:
     design = sparse.hstack([others, code_counts(RECORDS, 2000, rng)], format="csr")
     frame, small = as_pandas(table), as_pandas(records(6000, 300))
     study = HITS(**RECORD_ROLES)
-    study.fit(small).transform(small)  # compile
+    study.fit(small).transform(small)
+    compile_solvers()
     floor = cpu(lambda: design.T @ design, 3)
 
     def row(work: str, patients: int, spent: float) -> dict[str, Any]:
@@ -100,47 +101,45 @@ def scoring() -> Table:
     return rows
 
 
-def peers() -> Table:
-    frame, patients = cohort(2000, P), cohort(PATIENTS, P, seed=1)
-    model, loadings = HITS(**ROLES).fit(frame), patients.filter(like="x").to_numpy()
+def contest(work: str, ours: float, theirs: float) -> Table:
+    return [{"work": work, "hits-spark, s": ours, "peer, s": theirs, "ratio": round(theirs / ours)}]
 
-    def econml() -> None:
-        for _, arm in frame.groupby("arm"):
-            lasso = DebiasedLasso().fit(arm.filter(like="x").to_numpy(), arm["y"].to_numpy())
-            lasso.predict_interval(loadings)
 
+def cvxpy() -> Table:
+    model, patients = HITS(**ROLES).fit(cohort(2000, P)), cohort(4, P, seed=1)
     solvers = [(arm, by_cvxpy(arm.gram, arm.lam)) for arm in model.fitted.arms]
 
-    def cvxpy(patient: int) -> None:
+    def directions(patient: pd.DataFrame) -> None:
         for arm, solve in solvers:
-            solve(arm.standardise(loadings[[patient]], np.ones(1))[0])
+            solve(arm.standardise(patient.filter(like="x").to_numpy(), np.ones(1))[0])
 
-    def one_at_a_time(score: Callable[[int], Any]) -> float:
-        score(0)  # each side prepares
-        return float(np.median([cpu(partial(score, patient)) for patient in (1, 2, 3)]))
+    def one_at_a_time(score: Callable[[pd.DataFrame], Any]) -> float:
+        score(patients[:1])  # each side prepares
+        return float(np.median([cpu(partial(score, patients[at : at + 1])) for at in (1, 2, 3)]))
 
-    contests = {
-        "cvxpy, the two directions of one patient": (
-            one_at_a_time(lambda patient: model.transform(patients[patient : patient + 1])),
-            one_at_a_time(cvxpy),
-        ),
-        f"EconML's DebiasedLasso, fitting and scoring {PATIENTS:,}": (
-            cpu(lambda: HITS(**ROLES).fit(frame).transform(patients), 3),
-            cpu(econml),
-        ),
-    }
-    return [
-        {
-            "peer": name,
-            "hits-spark, s": float(f"{ours:.2g}"),
-            "peer, s": round(theirs, 1),
-            "ratio": round(theirs / ours),
-        }
-        for name, (ours, theirs) in contests.items()
-    ]
+    return contest("cvxpy: one patient", one_at_a_time(model.transform), one_at_a_time(directions))
 
 
-PARTS: dict[str, Callable[[], Table]] = {"records": headline, "dense": scoring, "peers": peers}
+def econml() -> Table:
+    from econml.sklearn_extensions.linear_model import DebiasedLasso
+
+    frame, patients = cohort(2000, P), cohort(PATIENTS, P, seed=1)
+
+    def peer() -> None:
+        for _, arm in frame.groupby("arm"):
+            lasso = DebiasedLasso().fit(arm.filter(like="x").to_numpy(), arm["y"].to_numpy())
+            lasso.predict_interval(patients.filter(like="x").to_numpy())
+
+    ours = cpu(lambda: HITS(**ROLES).fit(frame).transform(patients), 3)
+    return contest(f"EconML's DebiasedLasso: fitting, and scoring {PATIENTS:,}", ours, cpu(peer))
+
+
+PARTS: dict[str, Callable[[], Table]] = {
+    "records": headline,
+    "dense": scoring,
+    "cvxpy": cvxpy,
+    "econml": econml,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -8,7 +8,7 @@ One direction would take hundreds: x is nearly a sum of the patient's own column
 traded against their weights at almost no cost. Each sweep also takes a step along that valley.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -206,7 +206,8 @@ def _along_valley(problem: Problem, row: Row, filled: Array) -> bool:
     curvature = max(curvature, 1e-4)
     if abs(slope) <= 2 * problem.leeway[p] * np.sqrt(curvature):
         return False
-    move, blocker = slope / curvature, -1
+    move = slope / curvature
+    blocker: Any = -1
     if move / weight[p] < -1:
         move, blocker = -weight[p], p
     for j in filled:
@@ -222,6 +223,6 @@ def _along_valley(problem: Problem, row: Row, filled: Array) -> bool:
 
 
 @subroutine
-def _subtract(target: Array, amount: float, vector: Array) -> None:
+def _subtract(target: Array, amount: Any, vector: Array) -> None:
     for j in range(len(vector)):
         target[j] -= amount * vector[j]
