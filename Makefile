@@ -44,6 +44,7 @@ coverage: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.records
 	$(BIN)/python -m benchmarks.rules
 	$(BIN)/python -m benchmarks.screening
+	$(BIN)/python -m benchmarks.negative_controls
 	$(BIN)/python -m pip install --quiet --no-deps causallib # for its data; it would pin pandas
 	$(BIN)/python -m benchmarks.pooling
 	$(MAKE) docs

@@ -9,6 +9,7 @@ from hypothesis import settings
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")  # short runs
 os.environ["PYSPARK_PYTHON"] = sys.executable
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

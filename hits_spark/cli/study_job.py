@@ -62,6 +62,7 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
                     config.alpha, config.target, config.margin, names, config.min_count
                 )
                 controls = controls_of(config, model, cohort)
+                overview = overview.checked_by_controls(controls and controls.averages)
                 lines = [*describe_fit(model, overview), *describe_controls(controls)]
                 if config.estimator == "doubly_robust":
                     lines.append(write_robust_averages(config, model, cohort, stage / ROBUST))

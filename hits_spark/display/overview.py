@@ -1,7 +1,7 @@
 """What a model alone can say, from plain values: the decision first."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -34,6 +34,7 @@ class Overview:
     averages: Mapping[tuple[str, str], Any]  # for every two arms, a row of `average_effect`
     decision: Decision | None  # None if there is one arm, or no direction
     warnings: Sequence[str]
+    doubts: Sequence[str] = ()  # estimates that do not bear the decision out
 
     def arm_label(self, arm: str) -> str:
         if self.compared is None:
@@ -54,8 +55,29 @@ class Overview:
             arms = [best, *sorted(arms, key=lambda arm: sign * self.averages[best, arm].estimate)]
         return list(combinations(arms, 2))
 
+    def checked_by(self, name: str, average: Any) -> "Overview":
+        """With a doubt, if the compared arms clearly differ, but not by this other estimate."""
+        if self.decision is None or self.compared is None:
+            return self
+        usual = self.averages[self.compared]
+        lost = usual.lower > 0 >= average.lower or usual.upper < 0 <= average.upper
+        return replace(self, doubts=[*self.doubts, name]) if lost else self
+
+    def checked_by_controls(self, averages: Any) -> "Overview":
+        """`averages` are those of the negative controls, or None."""
+        if averages is None or "calibrated" not in averages.index:
+            return self
+        return self.checked_by("the negative controls", averages.loc["calibrated"])
+
     def verdict(self) -> str:
-        """The decision, in a sentence."""
+        """The decision, and anything that puts it in doubt."""
+        if not self.doubts:
+            return self._decision()
+        return (
+            f"{self._decision()} But that is unproven: {_listed(self.doubts)} did not confirm it."
+        )
+
+    def _decision(self) -> str:
         decision = self.decision
         if self.compared is None:
             return f"This model of {self.outcome} has no treatment, so no effect."

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -18,11 +19,12 @@ from hits_spark.diagnostics.negative_controls import (
 )
 from hits_spark.diagnostics.rarity import few_events, hidden_features, rare_columns
 from hits_spark.diagnostics.sensitivity import e_values
+from hits_spark.display.overview import Overview
 from hits_spark.display.pages import notebook_summary, render
 from hits_spark.files.atomic import write_text
 from hits_spark.postestimation.feature_columns import columns_by_feature
 from hits_spark.report import plots, prose
-from hits_spark.report.findings import examine
+from hits_spark.report.findings import Findings, examine
 
 STATUSES = {
     "ok": "Estimated as planned",
@@ -77,6 +79,7 @@ def write_report(
     )
     if controls is None and cohort is not None and has_controls(model):
         controls = negative_controls(model, cohort, alpha=alpha, target=target)
+    findings = replace(findings, overview=_checked(findings, controls))
     cautions, counts = list(prose.check_warnings(findings)), findings.counts
     page = render(
         "report.html",
@@ -104,6 +107,21 @@ def write_report(
     )
     write_text(path, page)
     return cautions
+
+
+def _checked(findings: Findings, controls: NegativeControls | None) -> Overview:
+    overview = findings.overview.checked_by_controls(controls and controls.averages)
+    weighted = findings.checks and findings.checks.weighted
+    if weighted and weighted.numbers and weighted.numbers.disagrees:
+        overview = overview.checked_by("the doubly robust average", weighted.numbers.average)
+    # Where the arms differ, a curve that the model lacks passes for a modifier.
+    depends, lack = (
+        overview.decision and overview.decision.depends,
+        findings.checks and findings.checks.misfit,
+    )
+    if depends and lack and lack.is_material:
+        overview = replace(overview, doubts=[*overview.doubts, "the test of the model's fit"])
+    return overview
 
 
 def _features(model: HITSModel, least: int) -> list[tuple[str, int]]:

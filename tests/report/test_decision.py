@@ -73,3 +73,21 @@ def test_the_report_takes_names_and_draws_the_pooled_effects_first(tmp_path):
     assert f"{(scores['ite_choice'] == 'new').sum():,}" in page
     assert "for up to about 100 patients" in page
     assert "Features used (7)" in page
+
+
+def test_a_verdict_that_a_sturdier_estimate_contradicts_is_called_unproven(tmp_path):
+    """The treatment does nothing. The outcome is curved in what sways it."""
+    frame, rng = make_cohort(4000, seed=2), np.random.default_rng(3)
+    frame["x0"] = rng.uniform(-2, 2, 4000)
+    treated = rng.random(4000) < 1 / (1 + np.exp(1 - frame["x0"]))
+    outcome = frame["x0"].abs() + 0.2 * rng.standard_normal(4000)
+    frame = frame.assign(arm=np.where(treated, "new", "usual"), y=outcome)
+    model = fit(frame)
+    write_report(model, tmp_path / "page.html", cohort=frame)
+    page = (tmp_path / "page.html").read_text()
+    assert "unproven: the doubly robust average and the test of the model&#39;s fit did not" in page
+    overview = model.overview()
+    usual = overview.averages["new", "usual"]
+    assert overview.checked_by("itself", usual).verdict() == overview.verdict()
+    wide = usual.to_frame("calibrated").T.assign(lower=-9.0, upper=9.0)
+    assert "negative controls did not" in overview.checked_by_controls(wide).verdict()
