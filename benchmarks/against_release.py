@@ -22,6 +22,7 @@ import yaml
 from scipy import sparse
 
 from benchmarks.common import RECORD_ROLES, code_counts, keep, records
+from hits_spark import HITS
 
 ROOT, RELEASE = Path(__file__).parents[1], "effb019"
 Row = dict[str, Any]
@@ -55,7 +56,8 @@ def diabetes(folder: Path, path: Path) -> Row:
     codes = {f"diag_{place}": str for place in (1, 2, 3)}
     frame = pd.read_csv(path, keep_default_na=False, dtype=codes)
     frame.to_parquet(folder / "cohort.parquet")
-    return {k: v for k, v in study.items() if k not in ("data", "output")} | {"scored": len(frame)}
+    estimator = {key: value for key, value in study.items() if key in HITS.__dataclass_fields__}
+    return estimator | {"scored": len(frame)}
 
 
 def health_records(folder: Path) -> Row:
