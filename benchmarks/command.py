@@ -46,7 +46,7 @@ def growth() -> dict[str, list[Row]]:
 
     def minutes(stage: str, cores: int) -> float:
         """The smaller run's time is taken as fixed, and each further patient as shared out."""
-        each = (large[stage] - small[stage]) / (large["patients"] - small["patients"])
+        each = max(large[stage] - small[stage], 0) / (large["patients"] - small["patients"])
         return round((small[stage] + each * 1e8 * 2 / cores) / 60, 1)
 
     sizing = [

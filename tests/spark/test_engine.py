@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ def test_scoring_is_lazy_and_has_one_udf_and_no_shuffle_or_join(spark, capsys):
     frame = spark.range(5).selectExpr(*(f"raise_error(string(id)) + 0d as x{j}" for j in range(6)))
     fit(cohort).transform(frame).explain()
     plan = capsys.readouterr().out
-    assert plan.count("ArrowEvalPython") == plan.count("score(") == 1
+    assert plan.count("ArrowEvalPython") == len(re.findall(r"score\w*\(", plan)) == 1
     assert "Exchange" not in plan and "Join" not in plan
 
 
