@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hits_spark import HITS, SharedEncoding, with_codes
+from hits_spark import HITS, HITSModel, SharedEncoding, with_codes
 from tests.support import ROLES, make_cohort
 
 MODELS = {
@@ -57,6 +57,29 @@ def keep_scores(model, patients, folder):
     model.average_effect(target="population").to_csv(folder / "average.csv", index=False)
 
 
+def events():
+    rng = np.random.default_rng(7)
+    codes = rng.choice(["A", "B", "bleed", "E11", "I10"], 16_000, p=[0.01, 0.01, 0.03, 0.45, 0.5])
+    times = np.datetime64("2015-01-01") + rng.integers(3650, size=16_000)
+    return pd.DataFrame(
+        {"subject_id": rng.integers(400, size=16_000), "time": times, "code": codes}
+    )
+
+
+def keep_what_format_2_added(root):
+    """The pooled scores of the models that are there, and a model of a built cohort."""
+    from hits_spark.cohorts import build_cohort, untreated_patients
+
+    for kind in MODELS:
+        scores = HITSModel.load(root / kind / "model").transform(cohort().head(SCORED), pooled=True)
+        scores.filter(like="ite_").to_parquet(root / kind / "pooled.parquet")
+    built = build_cohort(events(), arms={"a": ["A"], "b": ["B"]}, outcome=["bleed"])
+    model = HITS(**built.study(horizon=730), higher_is_better=False).fit(built)
+    model.save(root / "built" / "model")
+    scores = model.transform(untreated_patients(events(), model, at="2020-01-01").patients)
+    scores.filter(regex="^(ite|subject_id)").to_parquet(root / "built" / "scores.parquet")
+
+
 def keep_all(root):
     from pyspark.ml import Pipeline
     from pyspark.sql import SparkSession
@@ -98,3 +121,4 @@ def keep_all(root):
 
 if __name__ == "__main__":
     keep_all(Path(sys.argv[1]).resolve())
+    keep_what_format_2_added(Path(sys.argv[1]))

@@ -46,6 +46,30 @@ def test_every_kind_of_model_gives_its_stored_scores(saved, kind, tmp_path):
     assert_as_stored(HITSModel.load(tmp_path / "again"), saved / kind)
 
 
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("kind", saved_kinds.MODELS)
+def test_every_kind_of_model_gives_its_stored_pooled_scores(version, kind):
+    folder = SAVED / f"v{version}" / kind
+    patients, expected = saved_kinds.cohort(), pd.read_parquet(folder / "pooled.parquet")
+    scores = HITSModel.load(folder / "model").transform(patients.head(len(expected)), pooled=True)
+    pd.testing.assert_frame_equal(
+        scores[expected.columns], expected, check_dtype=False, atol=1e-3, rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_stored_definition_finds_and_scores_the_same_patients(version):
+    from hits_spark.cohorts import untreated_patients
+
+    folder = SAVED / f"v{version}" / "built"
+    model, expected = HITSModel.load(folder / "model"), pd.read_parquet(folder / "scores.parquet")
+    scores = model.transform(
+        untreated_patients(saved_kinds.events(), model, at="2020-01-01").patients
+    )
+    assert list(scores["subject_id"]) == list(expected["subject_id"])
+    assert_same_effects(scores, expected)
+
+
 def test_stored_moments_add_to_those_summed_today(saved):
     folder = saved / "sites"
     shared, north = SharedEncoding.load(folder / "encoding"), SiteMoments.load(folder / "north")
