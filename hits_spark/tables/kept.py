@@ -30,7 +30,8 @@ class KeptInMemory:
         self._batches = None
 
     def _filling(self) -> Iterator[Any]:
-        held, size = [], 0
+        held: list[Any] = []
+        size = 0
         for batch in self._prepared():
             size += _size(batch)
             held = [*held, batch] if size <= MOST_BYTES_IN_MEMORY else []

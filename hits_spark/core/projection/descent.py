@@ -144,12 +144,12 @@ def _descend(problem: Problem, row: Row, filled: Array, ceiling: float) -> int:
                 variance = 0.0
                 for j in shortlist[:listed]:
                     variance += weight[j] * (row.x[j] - residual[j])
-                return np.int64(listed) if variance <= ceiling else -1
+                return int(listed) if variance <= ceiling else -1
     return -1
 
 
 @subroutine
-def _sweep(problem: Problem, row: Row, listed: Array, coarse: float) -> int:
+def _sweep(problem: Problem, row: Row, listed: Array, coarse: np.float32) -> int:
     """Minimise along each coordinate that is beyond its leeway and `coarse`, and count those."""
     gram, centre, _, leeway, _, _, _, starts, columns, values = problem
     _, border, residual, weight, _, _, _, shift = row
