@@ -14,7 +14,7 @@ test: $(VENV)/has-dev
 # A process for each file, so that no file meets another's Spark session.
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -m cohorts
-	for file in $$(grep -rl --include="*.py" mark.platform tests); do \
+	for file in tests/features $$(grep -rl --include="test_*.py" mark.platform tests); do \
 		$(BIN)/pytest -m platform $$file || exit 1; \
 	done
 

@@ -4,6 +4,7 @@ Those come from other estimators, so agreement is asked to about one standard er
 """
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -127,7 +128,14 @@ def test_more_genes_than_patients(hits, cohorts):
         exclude="status",
     )
     assert (len(scores), len(model.encoding.names)) == (614, 1689)
-    assert set(scores["ite_status"]) <= {"ok", "relaxed"}
+    solver_alone = replace(model, fitted=replace(model.fitted, support=None))
+    genes = scores[model.encoding.names]
+    assert set(solver_alone.transform(genes)["ite_status"]) <= {"ok", "relaxed"}
+    # The arms are laboratory batches, so most patients lie where the other arm has nobody.
+    arms = genes.groupby(scores["treat"])
+    beyond = ((genes < arms.min().max()) | (genes > arms.max().min())).any(axis=1)
+    unsupported = scores["ite_status"] == "unsupported"
+    assert unsupported.mean() > 0.9 and beyond[unsupported].mean() > 0.95
     assert scores["ite"].mean() == pytest.approx(model.average_effect()["estimate"][0], abs=0.15)
 
 
