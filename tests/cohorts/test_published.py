@@ -163,7 +163,7 @@ def test_the_international_stroke_trial(hits, cohorts):
 
 def test_diabetes_from_its_config_file(hits, cohorts):
     path, config = cohorts / "diabetes130" / "diabetic_data.csv.gz", ROOT / "conf" / "diabetes.yaml"
-    model, _ = hits(config, command="fit", data=path)
+    model, _ = hits(config, "--no-rule", command="fit", data=path)
     table = pd.read_csv(path, keep_default_na=False, dtype={f"diag_{i}": str for i in (1, 2, 3)})
     measured = table["A1Cresult"] != "None"
     assert list(model.summary.patients.values()) == [(~measured).sum(), measured.sum()]
