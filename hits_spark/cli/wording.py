@@ -25,8 +25,7 @@ def describe_fit(model: HITSModel, overview: Overview) -> list[str]:
     summary, label = model.summary, overview.arm_label
     arms = " and ".join(f"{count:,} with {label(arm)}" for arm, count in summary.patients.items())
     lines = [
-        plain(overview.verdict())
-        + " That weighs this one outcome alone." * bool(overview.decision),
+        plain(overview.verdict()),
         f"Fitted on {sum(summary.patients.values()):,} of {summary.rows:,} rows: {arms}.",
     ]
     if summary.left_out:

@@ -94,14 +94,14 @@ class Overview:
         if decision.depends:
             causes = _listed(decision.modifiers) or "many features, each a little"
             usual = "" if rivals else f" On average it is {best}."
-            return f"If the aim is {aim}, the best arm depends on {causes}.{usual}"
+            return f"If the only aim is {aim}, the best arm depends on {causes}.{usual}"
         if not rivals:
-            return f"If the aim is {aim}, give everyone {best}."
+            return f"If the only aim is {aim}, give everyone {best}."
         if len(rivals) + 1 == len(self.patients):
-            return f"If the aim is {aim}, the data cannot tell which arm is best."
+            return f"If the only aim is {aim}, the data cannot tell which arm is best."
         return (
-            f"If the aim is {aim}, {best} looks best for everyone, but the data cannot tell it "
-            f"from {_listed(rivals, 'or')}."
+            f"If the only aim is {aim}, {best} looks best for everyone, but the data cannot "
+            f"tell it from {_listed(rivals, 'or')}."
         )
 
     def sentences(self, counts: Counts) -> Iterator[str]:

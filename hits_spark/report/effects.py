@@ -89,7 +89,7 @@ def _histogram(bins: Array, grid: Grid, least: int) -> pd.DataFrame:
     patients, values = bins[:, 0], bins[:, 1] / bins[:, 0]
     low, high = values[quantile_bins(patients, _TAILS)]
     # The edges are round numbers, and not the effect of the patient at either end.
-    width = float(f"{max(high - low, grid.unit) / BARS:.1g}")
+    width = float(f"{max(high - low, 6 * grid.unit) / BARS:.1g}")
     edges = width * np.arange(np.floor(low / width), np.floor(high / width) + 2)
     bars = np.histogram(values.clip(edges[0], edges[-1]), edges, weights=patients)[0]
     return merged_bars(edges, bars, least)
