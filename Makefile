@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 export MLFLOW_DISABLE_TELEMETRY = true
 
-.PHONY: demo test test-slow lint bench coverage docs
+.PHONY: demo test test-slow test-cohorts test-platform lint bench coverage docs
 
 demo: $(VENV)/has-demo
 	$(BIN)/hits run conf/nhefs.yaml --overwrite
@@ -11,9 +11,13 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-dev
 	$(BIN)/pytest -m "not platform and not cohorts" --numprocesses 2 --dist loadfile
 
-# A process for each file, so that no file meets another's Spark session.
-test-slow: $(VENV)/has-dev
+test-slow: test-cohorts test-platform
+
+test-cohorts: $(VENV)/has-dev
 	$(BIN)/pytest -m cohorts
+
+# A process for each file, so that no file meets another's Spark session.
+test-platform: $(VENV)/has-dev
 	for file in tests/features $$(grep -rl --include="test_*.py" mark.platform tests); do \
 		$(BIN)/pytest -m platform $$file || exit 1; \
 	done
