@@ -99,10 +99,10 @@ def test_a_table_is_overwritten_with_other_columns(spark, monkeypatch):
         vars(writer)[name] = value
         return usual_option(writer, name, value)
 
-    def save_as_table(writer, name):
+    def save_as_table(writer, name, **options):
         if spark.catalog.tableExists(name) and spark.table(name).columns != writer._df.columns:
             assert vars(writer).get("overwriteSchema"), "A schema mismatch detected"
-        usual_save(writer, name)
+        usual_save(writer, name, **options)
 
     usual_option, usual_save = DataFrameWriter.option, DataFrameWriter.saveAsTable
     monkeypatch.setattr(DataFrameWriter, "option", option)
