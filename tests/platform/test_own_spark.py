@@ -31,20 +31,26 @@ def flags(tmp_path):
     return [write_study(tmp_path), "--model=model", f"--tracking-uri={store_uri()}"]
 
 
-def test_a_table_outlives_the_job(flags, tmp_path):
-    nightly = ["--output=table:scores", "--append=monday"]
-    call(*HITS, "score", *flags, *nightly, cwd=tmp_path)
+@pytest.mark.parametrize("nightly", [[], ["--append=monday"]])
+def test_a_table_outlives_the_job(flags, nightly, tmp_path):
+    call(*HITS, "score", *flags, "--output=table:scores", *nightly, cwd=tmp_path)
     call(*HITS, "score", *flags, "--data=table:scores", "--prefix=again", cwd=tmp_path)
     scores, cohort = pd.read_parquet(tmp_path / "out/scores").sort_values("id"), make_cohort()
     assert_same_effects(scores, fit(cohort).transform(cohort))
-    assert set(scores["ite_batch"]) == {"monday"}
+    assert set(scores.get("ite_batch", [])) == ({"monday"} if nightly else set())
 
 
-def test_a_submitted_job_keeps_its_name_and_refuses_a_catalog_that_ends_with_it(flags, tmp_path):
+def test_a_submitted_job_keeps_its_name(flags, tmp_path):
     submit, settings = spark_submit(tmp_path, "local[1]")
-    job = [*submit, "--name=nightly-ra", ROOT / "jobs/score.py", *flags, "--output=table:scores"]
-    done = call(*job, cwd=tmp_path, status=2, **settings)
+    job = [*submit, "--name=nightly-ra", ROOT / "jobs/score.py", *flags]
+    done = call(*job, cwd=tmp_path, **settings)
     assert "Submitted application: nightly-ra" in done.stdout + done.stderr
+
+
+def test_a_submitted_job_refuses_a_catalog_that_ends_with_it(flags, tmp_path):
+    submit, settings = spark_submit(tmp_path, "local[1]")
+    job = [*submit, ROOT / "jobs/score.py", *flags, "--output=table:scores"]
+    done = call(*job, cwd=tmp_path, status=2, **settings)
     assert "catalogImplementation=hive" in done.stdout + done.stderr
 
 
