@@ -1,24 +1,26 @@
-"""Building a cohort from Parquet events on two local cores of Spark, beside one group-by.
+"""Building a cohort from Parquet events on two cores of Spark, beside one group-by.
+
+Times are wall time, so leave the machine idle.
 
 python -m benchmarks.cohorts [MILLIONS OF EVENTS ...]
 """
 
+import os
 import sys
 import tempfile
-import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from statistics import median
 
 import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyspark
 from pyspark.sql import DataFrame, SparkSession
 
 from benchmarks.common import keep, seconds
 from hits_spark.cohorts import build_cohort
-from hits_spark.spark.session import session
 
 EVENTS_EACH, CODES, DAYS, EVENTS_IN_A_FILE = 100, 2000, 4 * 365, 1_000_000
 NAMES = pa.array(["A", "B", "bleed", *(f"C{number:04}" for number in range(CODES))])
@@ -47,17 +49,18 @@ def run(frame: DataFrame) -> None:
     frame.write.format("noop").mode("overwrite").save()
 
 
-def cpu() -> float:
-    """Seconds that this process and Spark's have used."""
-    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    return sum(sum(process.cpu_times()[:2]) for process in family)
-
-
-def timed(work: Callable[[], Any]) -> float:
-    return seconds(work, clock=cpu)
+def cluster(home: Path) -> SparkSession:
+    """The executor has a process of its own, so that the driver's memory can be told from it."""
+    home.mkdir()  # a cluster writes in its home
+    for name in ("bin", "jars", "python"):
+        (home / name).symlink_to(Path(pyspark.__file__).parent / name)
+    os.environ.update(SPARK_HOME=str(home), SPARK_LOCAL_IP="127.0.0.1")
+    settings = {"spark.executor.memory": "3g", "spark.ui.enabled": "false"}
+    return SparkSession.builder.master("local-cluster[1,2,4096]").config(map=settings).getOrCreate()
 
 
 def measure(spark: SparkSession, path: str) -> dict[str, float]:
+    """The medians of three turns, after one in which Java compiles."""
     events = spark.read.parquet(path)
 
     def grouped(*totals: str) -> Callable[[], None]:
@@ -68,27 +71,28 @@ def measure(spark: SparkSession, path: str) -> dict[str, float]:
         run(build_cohort(events, arms={"a": "A", "b": "B"}, outcome="bleed").patients)
         spark.catalog.clearCache()
 
-    summing = timed(grouped("count(code)", "min(time)", "max(time)"))
-    gathering = timed(grouped("collect_list(struct(time, code))"))
-    tracemalloc.start()
-    building, peak = timed(build), tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    counts = grouped("count(code)", "min(time)", "max(time)")
+    gathers = grouped("collect_list(struct(time, code))")
+    _, *turns = ([seconds(work) for work in (counts, gathers, build)] for _ in range(4))
+    counting, gathering, building = map(median, zip(*turns, strict=True))
+    python = psutil.Process()
     return {
-        "build_(CPU_s)": building,
-        "CPU_over_a_group-by_that_gathers": building / gathering,
-        "CPU_over_one_that_only_counts": building / summing,
-        "Python's_peak_on_the_driver_(MB)": peak / 1e6,
+        "build, s": building,
+        "times a group-by that gathers": building / gathering,
+        "times one that only counts": building / counting,
+        "driver's Python, MB": python.memory_info().rss // 10**6,
+        "driver's JVM, MB": python.children()[0].memory_info().rss // 10**6,
     }
 
 
 def main(sizes: list[int]) -> None:
-    with tempfile.TemporaryDirectory() as folder, session("local[2]") as spark:
+    with tempfile.TemporaryDirectory() as folder:
         paths = [write_events(Path(folder, str(millions)), millions) for millions in sizes]
-        measure(spark, paths[0])  # warms the JVM
-        rows = [
-            {"million_events": millions, **measure(spark, path)}
-            for millions, path in zip(sizes, paths, strict=True)
-        ]
+        with cluster(Path(folder, "spark")) as spark:
+            rows = [
+                {"million events": millions, **measure(spark, path)}
+                for millions, path in zip(sizes, paths, strict=True)
+            ]
     keep("cohorts", {"building": rows})
 
 

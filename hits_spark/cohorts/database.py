@@ -45,6 +45,12 @@ class Database(Protocol):
     def gathered_map(self, key: str, value: str) -> str:
         """An aggregate: a map, in the order of its keys, of the rows whose value is not null."""
 
+    def counted_map(self, key: str) -> str:
+        """An aggregate: a map, in the order of its keys, of how often each occurs."""
+
+    def count_distinct(self, columns: str, where: str) -> str:
+        """An aggregate, which must not cost a shuffle of its own."""
+
     def map_of(self, values: Mapping[str, str]) -> str:
         """A map of those `values` that are not null."""
 

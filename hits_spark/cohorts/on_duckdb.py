@@ -79,6 +79,12 @@ class DuckDatabase:
         entries = f"list({{'k': {key}, 'v': {value}}}) FILTER (WHERE {value} IS NOT NULL)"
         return f"map_from_entries(list_sort({entries}))"
 
+    def counted_map(self, key: str) -> str:
+        return f"CAST(histogram({key}) AS MAP(STRING, BIGINT))"
+
+    def count_distinct(self, columns: str, where: str) -> str:
+        return f"count(DISTINCT row({columns})) FILTER (WHERE {where})"
+
     def map_of(self, values: Mapping[str, str]) -> str:
         entries = ", ".join(f"{{'k': {self.text(k)}, 'v': {v}}}" for k, v in values.items())
         return f"map_from_entries([entry for entry in [{entries}] if entry.v IS NOT NULL])"

@@ -12,7 +12,12 @@ from hits_spark.cohorts.database import Storage
 from hits_spark.spark.csv_text import literal
 from hits_spark.spark.storing import stored
 
-_ADAPTIVE_CACHE = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
+_WHILE_PLANNING = {
+    # Spark 4 would keep a frame in 200 partitions, however small it is.
+    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
+    # Beyond 128 patients it would give up its hash table of lists, and sort after all.
+    "spark.sql.execution.useObjectHashAggregateExec": "false",
+}
 _STORAGE: dict[Storage, Any] = {
     Storage.INTEGER: types.IntegralType,
     Storage.FRACTION: types.FractionalType,
@@ -46,18 +51,18 @@ class SparkDatabase:
             return _named(name, self._spark.sql(query))
         # Spark would answer a like query from the cache, though the files had changed since.
         frame = self._spark.sql(f"SELECT *, '{uuid4().hex}' AS build FROM ({query})")
-        with self._partitions_by_size():
+        with self._planning():
             stored(frame)
         return _named(name, frame)
 
     @contextmanager
-    def _partitions_by_size(self) -> Iterator[None]:
-        """Spark 4 would keep a frame in 200 partitions, however small it is."""
+    def _planning(self) -> Iterator[None]:
         with ExitStack() as undo:
-            with suppress(PySparkException):  # serverless compute refuses, but keeps nothing either
-                usual = self._spark.conf.get(_ADAPTIVE_CACHE) or "false"
-                self._spark.conf.set(_ADAPTIVE_CACHE, "true")
-                undo.callback(self._spark.conf.set, _ADAPTIVE_CACHE, usual)
+            for name, value in _WHILE_PLANNING.items():
+                with suppress(PySparkException):  # serverless compute refuses, but keeps nothing
+                    usual = self._spark.conf.get(name) or "false"
+                    self._spark.conf.set(name, value)
+                    undo.callback(self._spark.conf.set, name, usual)
             yield
 
     def rows(self, query: str) -> list[dict[str, Any]]:
@@ -73,11 +78,24 @@ class SparkDatabase:
         return f"startswith({text}, {literal(prefix)})"
 
     def microseconds(self, start: str, end: str) -> str:
-        return f"timestampdiff(MICROSECOND, {start}, {end})"
+        # `timestampdiff` would move a time in the hour that the session's zone skips.
+        return f"(CAST({end} - {start} AS DECIMAL(18, 6)) * 1000000)"
 
     def gathered_map(self, key: str, value: str) -> str:
         entry = f"IF({value} IS NULL, NULL, named_struct('k', {key}, 'v', {value}))"
         return f"map_from_entries(sort_array(collect_list({entry})))"
+
+    def counted_map(self, key: str) -> str:
+        """From where each run of equal keys ends, once they are sorted."""
+        places = "transform(keys, (each, at) -> at + 1)"
+        ends = f"filter({places}, n -> n = size(keys) OR keys[n - 1] != keys[n])"
+        lengths = "transform(ends, (n, run) -> CAST(n - IF(run = 0, 0, ends[run - 1]) AS BIGINT))"
+        counted = f"map_from_arrays(transform(ends, n -> keys[n - 1]), {lengths})"
+        return _let("keys", f"sort_array(collect_list({key}))", _let("ends", ends, counted))
+
+    def count_distinct(self, columns: str, where: str) -> str:
+        hashes = f"collect_list(IF({where}, xxhash64({columns}), NULL))"
+        return f"size(array_distinct({hashes}))"
 
     def map_of(self, values: Mapping[str, str]) -> str:
         entries = ", ".join(f"{literal(key)}, {value}" for key, value in values.items())
@@ -88,6 +106,11 @@ class SparkDatabase:
 
     def each(self, array: str) -> str:
         return f"explode({array})"
+
+
+def _let(name: str, value: str, expression: str) -> str:
+    """`expression`, with `value` worked out once as `name`."""
+    return f"transform(array({value}), {name} -> {expression})[0]"
 
 
 def _named(name: str, frame: DataFrame) -> str:

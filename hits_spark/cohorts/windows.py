@@ -38,45 +38,35 @@ class Windows:
 
     def counts(self) -> str:
         """The maps of codes, `care_days`, and the number of `repeats` of a code at one time."""
-        db, windows = self.sets.records.db, self.definition.code_columns
-        sums = [
-            f"nullif(CAST(count_if(time >= index_time - {days(length)}) AS BIGINT), 0) AS {name}"
-            for name, length in windows.items()
-        ]
-        sums[0] = "count(*) AS codes"
-        by_code = f"""
-            SELECT subject_id, code, {", ".join(sums)},
-                count_if(last_time IS NULL OR last_time < date_trunc('day', time)) AS new_days,
-                count_if(last_time = time AND last_code = code) AS repeats
-            FROM (
-                SELECT *, lag(time) OVER in_order AS last_time, lag(code) OVER in_order AS last_code
-                FROM ({self._lookback()})
-                WINDOW in_order AS (PARTITION BY subject_id ORDER BY time, code))
-            GROUP BY subject_id, code"""
+        db, events = self.sets.records.db, f"SELECT *, true AS recorded FROM ({self._lookback()})"
         if self.definition.roll_up:
-            by_code = self._rolled_up(by_code)
-        maps = ", ".join(f"{db.gathered_map('code', name)} AS {name}" for name in windows)
+            events = self._with_ancestors(events)
+        counted = {
+            name: f"CASE WHEN time >= index_time - {days(length)} THEN code END"
+            for name, length in self.definition.code_columns.items()
+        } | {"codes": "code"}
+        maps = ", ".join(f"{db.counted_map(code)} AS {name}" for name, code in counted.items())
+        # Spark takes the hint, as lists that are gathered before the shuffle only add to it.
         return f"""
-            SELECT subject_id, {maps}, sum(new_days) AS care_days, sum(repeats) AS repeats
-            FROM ({by_code}) GROUP BY subject_id"""
+            SELECT subject_id, {maps},
+                {db.count_distinct("CAST(time AS DATE)", "recorded")} AS care_days,
+                count_if(recorded) - {db.count_distinct("time, code", "recorded")} AS repeats
+            FROM (SELECT /*+ REPARTITION(subject_id) */ * FROM ({events}))
+            GROUP BY subject_id"""
 
-    def _rolled_up(self, by_code: str) -> str:
-        ancestry, windows = self.sets.records.ancestry, self.definition.code_columns
+    def _with_ancestors(self, events: str) -> str:
+        """Each event, and a copy that is not `recorded` for each ancestor of its code."""
+        db, ancestry = self.sets.records.db, self.sets.records.ancestry
         if ancestry is None:
             raise HITSError("`roll_up` needs OMOP's concept_ancestor, or the parent_codes of MEDS.")
         related = f"levels BETWEEN 1 AND {self.definition.roll_up} AND ancestor != code"
-        db, sums = self.sets.records.db, (f"CAST(sum({n}) AS BIGINT) AS {n}" for n in windows)
-        direct = db.view("direct", by_code)
+        direct = db.view("direct", events)
         links = db.view("links", f"SELECT DISTINCT ancestor, code FROM {ancestry} WHERE {related}")
         return f"""
-            SELECT subject_id, code, {", ".join(sums)},
-                sum(new_days) AS new_days, sum(repeats) AS repeats
-            FROM (
-                SELECT * FROM {direct}
-                UNION ALL
-                SELECT subject_id, ancestor, {", ".join(windows)}, 0, 0
-                FROM {direct} JOIN {links} USING (code))
-            GROUP BY subject_id, code"""
+            SELECT subject_id, index_time, time, code, recorded FROM {direct}
+            UNION ALL
+            SELECT subject_id, index_time, time, ancestor, false
+            FROM {direct} JOIN {links} USING (code)"""
 
     def latest_values(self) -> str:
         """A measurement in another unit is another measurement."""

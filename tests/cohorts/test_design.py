@@ -155,6 +155,18 @@ def test_both_engines_give_the_same_tables(spark, tmp_path):
     assert plain(today[0].patients) == plain(today[1].patients) != []
 
 
+def test_the_hour_that_summer_time_skips_is_a_time_like_any_other(spark, tmp_path):
+    skipped = 7 + 2.5 / 24  # 8 March 2020 at 02:30, which New York's clocks never showed
+    events = events_of([(-400, "visit"), (skipped, "A"), (skipped + 1, "Y")])
+    events.assign(time=events["time"].dt.round("s")).to_parquet(
+        path := str(tmp_path / "events.parquet"), coerce_timestamps="us"
+    )
+    session = spark.newSession()
+    session.conf.set("spark.sql.session.timeZone", "America/New_York")
+    cohort = build_cohort(session.read.parquet(path), **STUDY)
+    assert cohort.patients.select("time").first()[0] == 1
+
+
 def test_faulty_events_are_counted():
     patient = user((None, "Y"), (-3, None), (0, "A", None, -9), (-5, "x"), (-5, "x"))
     events = events_of(patient, [(1, "x")]).replace({"subject_id": {1: None}})
