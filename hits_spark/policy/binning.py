@@ -29,7 +29,7 @@ class NumberBins:
 
     feature: Numbers  # of one key
     kind: str
-    binary: bool
+    binary: bool  # whether a threshold below 1 only tells a zero from the rest
     column: int  # of the design
     indicator: int | None
     scale: str  # the transform between the table and the design
@@ -65,7 +65,8 @@ class NumberBins:
         below, if_missing = self._options[split]
         threshold = float(self.thresholds[below - 1]) if below else None
         readable = replace(self.feature, fill=np.zeros(1), indicated=np.zeros(1, int))
-        return AtMost(readable, threshold, if_missing, self.kind, self.binary)
+        is_zero = self.binary and threshold is not None and threshold < 1
+        return AtMost(readable, threshold, if_missing, self.kind, is_zero)
 
     @cached_property
     def _edges(self) -> Array:
@@ -95,6 +96,13 @@ def thresholds(counts: Array, columns: Columns, column: int, scale: str, bins: i
         for edge in (below + 1 - inward, above + inward)
     )
     return np.unique(list(map(_roundest, lows.tolist(), highs.tolist())))
+
+
+def are_counts(counts: Array, columns: Columns, column: int, scale: str) -> bool:
+    """Whether a column's histogram starts at zero, and has nothing more below 1."""
+    lowest = np.flatnonzero(counts)[:2]
+    starts, ends = _SCALES[scale][1](lower_edges(columns, column, np.array([lowest, lowest + 1])))
+    return bool(starts[0] <= 0 < ends[0] and ends[-1] > 1)
 
 
 def _roundest(low: float, high: float) -> float:

@@ -19,7 +19,7 @@ class AtMost:
     threshold: float | None
     if_missing: bool
     kind: str  # of the column in the table that the rule was learned on
-    binary: bool  # whether it held only 0 and 1
+    binary: bool  # whether only a zero answered yes, and the other values were 1 or counts
 
     def __call__(self, batch: Batch, rules: Rules) -> tuple[Array, Array]:
         """Each row's answer, and which rows cannot be read."""
@@ -32,11 +32,13 @@ class AtMost:
         (name,), is_code = self.feature.labels, self.feature.layout == "codes"
         if self.threshold is None:
             return f"{name} is missing"
-        if is_code and 0 < self.threshold < 1:
+        if is_code and self.binary:
             return f"there is no {name}"
         unit = rules.units.get(self.feature.sources[0], "")
         test = "is 0" if self.binary else f"is at most {self.threshold:,} {unit}".strip()
-        return f"{name} {test}{', or is missing' * (self.if_missing and not is_code)}"
+        if is_code:  # which counts as zero where a patient lacks it
+            return f"{name} {test}{', or is absent' * (self.threshold > 0)}"
+        return f"{name} {test}{', or is missing' * self.if_missing}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from hits_spark.core.nuisance.selection import is_indicator
 from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Numbers
-from hits_spark.policy.binning import Bins, LevelBins, NumberBins, thresholds
+from hits_spark.policy.binning import Bins, LevelBins, NumberBins, are_counts, thresholds
 from hits_spark.tables.labels import loose, quoted
 from hits_spark.tables.schema import Schema
 
@@ -87,14 +87,18 @@ class Screen:
         label = feature.labels[0]
         if scale:
             label = label.removeprefix(f"{scale}(").removesuffix(")")
+        counts = self._sums(column)[0]
+        binary = not scale and bool(is_indicator(columns.mean[column], columns.scale[column]))
+        if block.layout == "codes":
+            binary = are_counts(counts, columns, column, scale)
         return NumberBins(
             feature=replace(feature, labels=[label]),
             kind=kind,
-            binary=not scale and bool(is_indicator(columns.mean[column], columns.scale[column])),
+            binary=binary,
             column=column,
             indicator=indicator[0] if indicator else None,
             scale=scale,
-            thresholds=thresholds(self._sums(column)[0], columns, column, scale, most),
+            thresholds=thresholds(counts, columns, column, scale, most),
         )
 
     def _level_bins(self, block: Category, columns: Array, kind: str, most: int) -> LevelBins:

@@ -173,6 +173,17 @@ def test_codes_and_vectors_are_asked_about_by_name():
     assert ((rule.transform(table)["rule"] == "new") == helped).mean() > 0.97
 
 
+def test_a_low_measurement_in_a_map_is_not_called_absent():
+    rng, table = np.random.default_rng(0), make_cohort(2000)[["id", "arm"]]
+    crp = rng.uniform(0.05, 1.2, 2000) * (rng.random(2000) < 0.8)
+    y = (table["arm"] == "new") * np.where(crp > 0.6, 2, -2) + rng.standard_normal(2000)
+    table = table.assign(y=y, latest=[{"crp": value} if value else {} for value in crp])
+    rule = learn_rule(fit(table), table, depth=1)
+    (question,) = questions_in(rule.tree)
+    assert question.threshold == pytest.approx(0.6, abs=0.05)
+    assert f"if latest[crp] is at most {question.threshold}, or is absent:" in repr(rule)
+
+
 def in_sql(spark, rule, frame):
     rows = rule.transform(frame).selectExpr("rule", f"{rule.sql()} AS sql").collect()
     return [row.rule for row in rows], [row.sql for row in rows]
