@@ -64,12 +64,6 @@ class Coefficients:
         single = np.count_nonzero(combination) == 1
         return self._estimate(loading, combination[:1], [""], alpha, single).drop(columns="feature")
 
-    def _lam(self, index: int, single: bool) -> float:
-        lam, constants = self._fitted.arms[index].lam, self._fitted.constants
-        if not single or self._fitted.settings.lam is not None:
-            return lam
-        return min(constants.coefficient_lam_share * lam, constants.loosest_lam)
-
     def _estimate(
         self,
         loadings: Array,
@@ -78,17 +72,16 @@ class Coefficients:
         alpha: float,
         single: bool = True,
     ) -> pd.DataFrame:
-        estimates = [
-            self._fitted.estimate(index, loadings, intercept, lam=self._lam(index, single))
-            for index in self._arms
-        ]
+        fitted = self._fitted
+        lams = {index: fitted.coefficient_lam(index) if single else None for index in self._arms}
+        estimates = [fitted.estimate(i, loadings, intercept, lam=lam) for i, lam in lams.items()]
         parts = [
             (arm, result.plugin, Normal(result.value, result.variance), result.status)
             for arm, result in zip(self._arms.values(), estimates, strict=True)
         ]
         if len(estimates) == 2:
             (first, second), (treated, control) = self._arms, estimates
-            difference = self._fitted.effect((first, second), treated, control).on_link_scale
+            difference = fitted.effect((first, second), treated, control).on_link_scale
             status = np.maximum(treated.status, control.status)
             parts.append((DIFFERENCE, treated.plugin - control.plugin, difference, status))
         frames = [

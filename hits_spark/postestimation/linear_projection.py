@@ -150,9 +150,4 @@ def _inseparable(names: Sequence[str]) -> HITSError:
 
 def _lam(fitted: Fit, index: int) -> float:
     """Exact where an average would be, and otherwise as for a single coefficient."""
-    arm, constants = fitted.arms[index], fitted.constants
-    if fitted.settings.lam is not None:
-        return arm.lam
-    if arm.size >= constants.average_exact_from * len(arm.live):
-        return 0.0
-    return min(constants.coefficient_lam_share * arm.lam, constants.loosest_lam)
+    return fitted.coefficient_lam(index) if fitted.average_lam(index) else 0.0

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -74,28 +75,42 @@ class Fit:
         self, indexes: Sequence[int], patients: Matrix
     ) -> Iterator[tuple[Array, dict[int, ArmEstimate]]]:
         """`estimate` in several arms for dense or sparse patients, some of their rows at a time."""
-        rows = np.arange(patients.shape[0])
-        quick: dict[int, tuple[ArmEstimate, Array]] = {}
-        if sparse.issparse(patients) and self._sparse.is_worthwhile(len(rows)):
-            tried = {index: self._sparse.estimate(index, patients) for index in indexes}
-            quick = {index: result for index, result in tried.items() if result is not None}
+        count = patients.shape[0]
+        quick: dict[int, ArmEstimate] = {}
+        solved = np.zeros((count, len(indexes)), bool)
+        if sparse.issparse(patients) and self._sparse.is_worthwhile(count):
+            for at, index in enumerate(indexes):
+                if result := self._sparse.estimate(index, patients):
+                    quick[index], solved[:, at] = result
+        # A covariance needs both arms' estimates in one form.
+        if any(first != second for first, second in self.meat):
+            solved &= solved.all(axis=1, keepdims=True)
 
         def part(index: int, chosen: Array) -> ArmEstimate:
-            return self._robust(index, quick[index][0].take(chosen))
+            return self._robust(index, quick[index].take(chosen))
 
-        if len(quick) == len(indexes):
-            easy = np.logical_and.reduce([solved for _, solved in quick.values()])
-            if easy.any():
-                yield rows[easy], {index: part(index, rows[easy]) for index in indexes}
-            rows = rows[~easy]
-        # A covariance needs both arms' estimates in one form.
-        independent = all(first == second for first, second in self.meat)
-        for chunk, loadings in dense_chunks(patients, rows):
-            ready = [i for i, (_, solved) in quick.items() if independent and solved[chunk].all()]
-            yield (
-                chunk,
-                {i: part(i, chunk) if i in ready else self.estimate(i, loadings) for i in indexes},
-            )
+        easy = solved.all(axis=1)
+        if easy.any():
+            rows = np.flatnonzero(easy)
+            yield rows, {index: part(index, rows) for index in indexes}
+        for pattern in np.unique(solved[~easy], axis=0):
+            ready, alike = set(compress(indexes, pattern)), (solved == pattern).all(axis=1)
+            for rows, x in dense_chunks(patients, np.flatnonzero(alike)):
+                each = {i: part(i, rows) if i in ready else self.estimate(i, x) for i in indexes}
+                yield rows, each
+
+    def average_lam(self, index: int) -> float:
+        arm, constants = self.arms[index], self.constants
+        if self.settings.lam is not None:
+            return arm.lam
+        exact = arm.size >= constants.average_exact_from * len(arm.live)
+        return 0.0 if exact else constants.average_lam_share * arm.lam
+
+    def coefficient_lam(self, index: int) -> float:
+        lam, constants = self.arms[index].lam, self.constants
+        if self.settings.lam is not None:
+            return lam
+        return min(constants.coefficient_lam_share * lam, constants.loosest_lam)
 
     def covariance(self, pair: tuple[int, int], first: ArmEstimate, second: ArmEstimate) -> Array:
         """Between two arms' estimates: zero, unless clusters span the arms."""

@@ -10,7 +10,7 @@ from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Effect
 from hits_spark.core.estimators.population import Population
-from hits_spark.core.regression.arm import Arm, ArmEstimate
+from hits_spark.core.regression.arm import ArmEstimate
 from hits_spark.validation import require_choice
 
 
@@ -87,7 +87,7 @@ def _mean_outcome(
     loadings = np.array([group.loading[index] / group.slope[index] for group in groups])
     gain = 1 / family.slope(plugin)
     stretch = gain * np.array([group.slope[index] / group.weight for group in groups])
-    debiased = fitted.estimate(index, loadings, lam=_lam(fitted, arm))
+    debiased = fitted.estimate(index, loadings, lam=fitted.average_lam(index))
     corrected = replace(
         debiased,
         value=plugin + stretch * (debiased.value - arm.predictor(loadings)),
@@ -95,10 +95,3 @@ def _mean_outcome(
         influence=stretch[:, None] * debiased.influence,
     )
     return corrected, gain
-
-
-def _lam(fitted: Fit, arm: Arm) -> float:
-    if fitted.settings.lam is not None:
-        return arm.lam
-    exact = arm.size >= fitted.constants.average_exact_from * len(arm.live)
-    return 0.0 if exact else fitted.constants.average_lam_share * arm.lam

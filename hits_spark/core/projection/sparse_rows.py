@@ -13,7 +13,7 @@ from hits_spark.core.projection.descent import Problem, Row, solve_rows
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.ladder import Relaxation
 
-_FULLEST = 0.3  # with a larger share of active constraints, the dense solvers are quicker
+_FULLEST = 0.4  # with a larger share of active constraints, the dense solvers are quicker
 _DENSE_ROW = 0.2  # the share of non-zeros from which a row is quicker to subtract whole
 _FINEST = 2e-6  # a smaller defect is lost in float32
 
