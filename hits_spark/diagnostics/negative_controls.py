@@ -94,7 +94,8 @@ def negative_controls(
     if model.recruitment is None or not has_controls(model):
         raise HITSError("Fit the model on the result of build_cohort(..., negative_controls=...).")
     names = list(model.recruitment.definition.negative_controls)
-    passes = Passes(as_table(cohort.patients if isinstance(cohort, BuiltCohort) else cohort))
+    table = as_table(cohort.patients if isinstance(cohort, BuiltCohort) else cohort)
+    passes = Passes(table, anchors=model.roles.inputs())
     ratios = log_risk_ratios(passes, model.roles, model.encoding, model.compared, names)
     lower, upper = np.exp(ratios.interval(alpha))
     columns = {"risk_ratio": np.exp(ratios.value), "se": ratios.se, "lower": lower, "upper": upper}

@@ -75,11 +75,12 @@ def cross_fitted(
         roles = replace(roles, id=None)
     known = None if propensity is None else KnownPropensity(propensity)
     reader = EligibleReader(roles, study.encoding, fitted.columns)
-    cohort = EligibleCohort(Passes(table), reader, [*also, known.inputs if known else {}])
+    passes = Passes(table, anchors=roles.inputs())
+    cohort = EligibleCohort(passes, reader, [*also, known.inputs if known else {}])
     for doubt in known.doubts(cohort, study.compared) if known else ():
         warnings.warn(doubt, HITSWarning, stacklevel=4)
     everyone = fitted.populations["all"]
-    with cohort.passes.keeping():
+    with passes.keeping():
         plan = Plan(
             family=fitted.settings.family,
             columns=fitted.columns,

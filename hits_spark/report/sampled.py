@@ -20,6 +20,7 @@ from hits_spark.diagnostics.overlap import Overlap, OverlapCheck
 from hits_spark.engines import as_table, is_spark, native
 from hits_spark.errors import HITSError
 from hits_spark.features.reader import RowReader, TableCohort
+from hits_spark.features.roles import Roles
 from hits_spark.report.effects import Spread
 from hits_spark.report.weighted import Weighted
 from hits_spark.tables.passes import Passes
@@ -56,7 +57,7 @@ def check_rows(
         _PooledSums(model.pooled_fit(), model.compared, Grid.of(model), alpha) if compares else None
     )
     options = {"target": target, "alpha": alpha, "min_count": min_count, "propensity": propensity}
-    with _sample(cohort, fraction) as frame:
+    with _sample(cohort, fraction, model.roles) as frame:
         overlap, totals = _summed(model, frame, [fit, pooled] if pooled else [fit])
         patients, expected = totals.get("rows", 0), fraction * in_fit
         if abs(patients - expected) > 6 * np.sqrt(expected * (1 - fraction)):
@@ -105,11 +106,14 @@ class _PooledSums:
 
 
 @contextmanager
-def _sample(frame: Any, fraction: float) -> Iterator[Any]:
+def _sample(frame: Any, fraction: float, roles: Roles) -> Iterator[Any]:
     if is_spark(frame):
         from hits_spark.spark.storing import stored_sample
 
-        with stored_sample(frame, fraction, _SEED) as sample:
+        schema, id = as_table(frame).schema, None
+        if roles.id is not None and roles.id != roles.cluster and roles.id in schema:
+            id = schema.spelling(roles.id)
+        with stored_sample(frame, fraction, _SEED, id) as sample:
             yield sample
     else:
         frame = native(frame)

@@ -17,6 +17,7 @@ from hits_spark.spark.cores import core_count
 from hits_spark.spark.reduce import Reader, reduce_batches
 from hits_spark.spark.ship import portable
 from hits_spark.spark.worker import task_threads
+from hits_spark.spark.writers import identifier
 from hits_spark.tables.batch import Batch
 
 log = logging.getLogger("hits_spark")
@@ -37,11 +38,17 @@ def stored(frame: DataFrame) -> bool:
 
 
 @contextmanager
-def stored_sample(frame: DataFrame, fraction: float, seed: int) -> Iterator[DataFrame]:
-    """A small sample in a few partitions, drawn once if the platform can keep it."""
+def stored_sample(
+    frame: DataFrame, fraction: float, seed: int, id: str | None = None
+) -> Iterator[DataFrame]:
+    """A small sample in a few partitions. It is drawn once, or else by a hash of the `id`."""
     tasks = min(core_count(frame.sparkSession) or _SAMPLE_TASKS, _SAMPLE_TASKS)
     sample = frame.sample(fraction=fraction, seed=seed).repartition(tasks)
     kept = stored(sample)
+    if not kept and id is not None:
+        # Spark's own draw follows the order of the rows, which a shuffle changes at every pass.
+        lot = f"pmod(xxhash64({identifier(id)}, {seed}), {2**30}) / {2**30}"
+        sample = frame.where(f"{lot} < {fraction!r}").repartition(tasks)
     try:
         yield sample
     finally:

@@ -40,6 +40,17 @@ def test_a_change_is_refused_with_its_cause(change, cause, family):
         fit(frame, family=family)
 
 
+def test_a_change_while_the_doubly_robust_models_are_fitted_is_refused(monkeypatch):
+    monkeypatch.setattr(kept, "MOST_BYTES_IN_MEMORY", 0)
+    frame = cohort()
+    model = fit(frame)
+    with (
+        before_second_pass(lambda: swap_two_arms(frame)),
+        pytest.raises(HITSError, match="have moved between patients"),
+    ):
+        model.average_effect(frame, estimator="doubly_robust")
+
+
 def test_a_spark_query_whose_source_is_reloaded_is_refused(spark, tmp_path):
     from pyspark.sql.functions import pandas_udf
 

@@ -55,6 +55,19 @@ def test_a_filter_on_a_score_solves_once(spark, capsys):
     assert capsys.readouterr().out.count("ArrowEvalPython") == 1
 
 
+def test_a_sample_that_cannot_be_kept_does_not_follow_the_order_of_the_rows(spark, monkeypatch):
+    from hits_spark.spark import storing
+
+    def sampled(frame):
+        with storing.stored_sample(frame, 0.1, 0, "the.id") as sample:
+            return {row[0] for row in sample.collect()}
+
+    monkeypatch.setattr(storing, "stored", lambda frame: False)  # as on serverless compute
+    rising, falling = (spark.range(*ends).toDF("the.id") for ends in ((4000,), (3999, -1, -1)))
+    assert sampled(rising) == sampled(falling)
+    assert 340 < len(sampled(rising)) < 460
+
+
 def test_the_codes_are_gathered_once(spark, tmp_path):
     cohort, notes = make_cohort(200), tmp_path / "notes"
     long = spark.range(600).selectExpr("id % 200 as id", "id % 7 as code", "double(id % 3) as n")
