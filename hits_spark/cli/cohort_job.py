@@ -19,6 +19,7 @@ from hits_spark.diagnostics.negative_controls import (
 from hits_spark.display.numbers import plain
 from hits_spark.display.terminal import printable
 from hits_spark.files.write import write_csv_file
+from hits_spark.mlflow.lineage import log_inputs
 from hits_spark.mlflow.recruitment import log_controls, log_recruitment
 from hits_spark.validation import require_min_count
 
@@ -42,6 +43,7 @@ def cohort(config: Config) -> None:
             )
             names = pd.DataFrame(built.code_names.items(), columns=["code", "name"])
             write_csv_file(names, stage / NAMES)
+        log_inputs(workspace.inputs)
         log_recruitment(recruitment, config.min_count)
     closing = f"Written to {folder}: {PATIENTS}, {ATTRITION}, {NAMES}."
     print(printable(recruitment.as_text(config.min_count)), closing, sep="\n")

@@ -7,51 +7,49 @@ from typing import Any
 from hits_spark import evaluation
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITS, HITSModel
-from hits_spark.cli import preflight, rule_job
+from hits_spark.cli import output, preflight, rule_job
 from hits_spark.cli.config import Config
-from hits_spark.cli.output import EVALUATION, checked_folder
+from hits_spark.cli.output import EVALUATION
 from hits_spark.cli.reading import read_patients
 from hits_spark.cli.reporting import saved_model
 from hits_spark.cli.workspace import open_workspace
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import write_text
+from hits_spark.mlflow.lineage import Input, log_inputs
 from hits_spark.mlflow.registry import origin
 from hits_spark.policy import Rule
 from hits_spark.validation import require_min_count
 
 PAGE, NUMBERS = EVALUATION
-_SETTINGS = ("folds", "groups", "propensity", "alpha", "margin", "pooled", "rule", "saved_rule")
+_OPTIONS = ("folds", "groups", "propensity", "alpha", "margin", "pooled")
 
 
 def evaluate(config: Config) -> None:
     config.required("data")
     require_min_count(config.min_count)
-    folder = checked_folder(config, [NUMBERS, PAGE])
+    folder = output.checked_folder(config, [NUMBERS, PAGE])
     with tracking.tracked_run("evaluate", config.tracking_uri, config.experiment):
-        tested = saved_model(config, folder) if config.folds is None else _estimator(config)
-        estimator = tested.estimator if isinstance(tested, HITSModel) else tested
-        rule = _rule(config, estimator, folder)
-        with open_workspace(config) as workspace:
-            result = evaluation.evaluate(
-                tested,
-                read_patients(workspace, config, estimator),
-                folds=config.folds,
-                groups=config.groups,
-                propensity=config.propensity,
-                alpha=config.alpha,
-                margin=config.margin,
-                pooled=config.pooled,
-                rule=rule,
-            )
-        evaluation.write_evaluation(result, folder / PAGE, min_count=config.min_count)
-        write_text(folder / NUMBERS, result.to_json())
-        params = {name: getattr(config, name) for name in _SETTINGS}
+        with output.staged(folder, overwrite=config.overwrite) as stage:
+            result, inputs = _evaluated(config, folder)
+            evaluation.write_evaluation(result, stage / PAGE, min_count=config.min_count)
+            write_text(stage / NUMBERS, result.to_json())
+        log_inputs(inputs)
+        params = {name: getattr(config, name) for name in (*_OPTIONS, "rule", "saved_rule")}
         tracking.log_results(
             params | origin(result.model) | {"pair": [result.model.treated, result.model.control]},
             {f"evaluation/{name}": value for name, value in result.metrics().items()},
             [folder / PAGE, folder / NUMBERS],
         )
     print(f"{result}\nWritten to {folder}: {PAGE}, {NUMBERS}.")
+
+
+def _evaluated(config: Config, folder: Path) -> tuple[evaluation.Evaluation, list[Input]]:
+    tested = saved_model(config, folder) if config.folds is None else _estimator(config)
+    estimator = tested.estimator if isinstance(tested, HITSModel) else tested
+    options = config.model_dump(include=set(_OPTIONS)) | {"rule": _rule(config, estimator, folder)}
+    with open_workspace(config) as workspace:
+        patients = read_patients(workspace, config, estimator)
+        return evaluation.evaluate(tested, patients, **options), workspace.inputs
 
 
 def _rule(config: Config, estimator: HITS, folder: Path) -> Any:

@@ -11,7 +11,6 @@ from hits_spark.cohorts.building import build, definition_of
 from hits_spark.cohorts.built import BuiltCohort
 from hits_spark.cohorts.definition import Definition
 from hits_spark.cohorts.layouts import with_codes
-from hits_spark.cohorts.opening import open_records
 from hits_spark.errors import HITSError
 from hits_spark.files.frames import with_arrow_maps
 from hits_spark.files.options import ReadOptions
@@ -64,7 +63,7 @@ def read_cohort(
     else:
         definition = Definition.of(config.required("cohort"))
     log.info("Building the cohort")
-    records = open_records(config.required("data"), workspace.spark, _options(config))
+    records = workspace.open_records(config.required("data"), _options(config))
     built = build(records, definition, config.at)
     patients = built.patients
     if workspace.spark is None:

@@ -6,10 +6,10 @@ from typing import Any
 
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITSModel
-from hits_spark.cli import preflight
+from hits_spark.cli import output, preflight
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
-from hits_spark.cli.output import MODEL, REPORT, checked_folder
+from hits_spark.cli.output import MODEL, REPORT
 from hits_spark.cli.reading import read_patients
 from hits_spark.cli.steps import paired
 from hits_spark.cli.workspace import open_workspace
@@ -24,23 +24,20 @@ _PREFIX = "hits_report"
 
 def report(config: Config) -> None:
     """With `data`, the cohort is scored afresh: scores on disk may be another model's."""
-    folder = checked_folder(config, [REPORT])
+    folder = output.checked_folder(config, [REPORT])
     with tracking.tracked_run("report", config.tracking_uri, config.experiment):
-        model = saved_model(config, folder)
-        if config.data is None:
-            cautions = _write(config, model, folder / REPORT)
-        else:
-            with open_workspace(config) as workspace:
-                cohort = read_patients(workspace, config, model.estimator)
-                scores = (
-                    model.transform(
-                        cohort, config.alpha, config.margin, prefix=_PREFIX, pooled=config.pooled
-                    )
-                    if model.arms[1:]
-                    else model.expected_outcome(cohort, alpha=config.alpha, prefix=_PREFIX)
-                )
-                cautions = _write(config, model, folder / REPORT, cohort, scores)
-                log_inputs(workspace.inputs)
+        with output.staged(folder, overwrite=config.overwrite) as stage:
+            model = saved_model(config, folder)
+            inputs = []
+            if config.data is None:
+                cautions = _write(config, model, stage / REPORT)
+            else:
+                with open_workspace(config) as workspace:
+                    cohort = read_patients(workspace, config, model.estimator)
+                    scores, inputs = _scores(config, model, cohort), workspace.inputs
+                    cautions = _write(config, model, stage / REPORT, cohort, scores)
+        if inputs:
+            log_inputs(inputs)
         for warning in cautions:
             warnings.warn(warning, HITSWarning, stacklevel=1)
         tracking.log_results(origin(model), files=[folder / REPORT])
@@ -48,9 +45,18 @@ def report(config: Config) -> None:
 
 
 def saved_model(config: Config, folder: Path) -> HITSModel:
+    """Call it with `folder` staged, or a refit could replace the model under the job."""
     model = tracking.load_model(config.model or folder / MODEL)
     preflight.check_pair(config, model.estimator)
     return paired(config, model)
+
+
+def _scores(config: Config, model: HITSModel, cohort: Any) -> Any:
+    if len(model.arms) < 2:
+        return model.expected_outcome(cohort, alpha=config.alpha, prefix=_PREFIX)
+    return model.transform(
+        cohort, config.alpha, config.margin, prefix=_PREFIX, pooled=config.pooled
+    )
 
 
 def _write(

@@ -13,6 +13,7 @@ from hits_spark.cli.reading import read_patients
 from hits_spark.cli.reporting import saved_model
 from hits_spark.cli.workspace import open_workspace
 from hits_spark.files.atomic import write_text
+from hits_spark.mlflow.lineage import log_inputs
 from hits_spark.mlflow.registry import origin
 from hits_spark.policy import Rule, learn_rule
 from hits_spark.policy.learning import check_rule_options
@@ -25,13 +26,14 @@ def rule(config: Config) -> None:
     config.required("data")
     folder = output.checked_folder(config, RULE)
     with tracking.tracked_run("rule", config.tracking_uri, config.experiment):
-        model = saved_model(config, folder)
-        check_rule(config, model.estimator)
-        staging = output.staged(folder, overwrite=config.overwrite)
-        with staging as stage, open_workspace(config) as workspace:
-            learned = learn(config, model, read_patients(workspace, config, model.estimator))
+        with output.staged(folder, overwrite=config.overwrite) as stage:
+            model = saved_model(config, folder)
+            check_rule(config, model.estimator)
+            with open_workspace(config) as workspace:
+                learned = learn(config, model, read_patients(workspace, config, model.estimator))
             write_rule(learned, stage)
         print(f"{learned}\nWritten to {folder}: {', '.join(RULE)}.")
+        log_inputs(workspace.inputs)
         tracking.log_results(origin(model))
         log_rule(config, learned, folder)
 

@@ -14,6 +14,8 @@ import pandas as pd
 
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
+from hits_spark.cohorts.event_tables import Records
+from hits_spark.cohorts.opening import open_records
 from hits_spark.errors import HITSError
 from hits_spark.files.formats import TABLE_PREFIX, is_uri, part_files
 from hits_spark.files.options import ReadOptions
@@ -44,6 +46,11 @@ class Workspace:
             frame, version = read_with_version(self.spark, source, options)
         self.inputs.append(_identity(source, frame, version))
         return frame
+
+    def open_records(self, source: str, options: ReadOptions) -> Records:
+        records = open_records(source, self.spark, options)
+        self.inputs.append(_identity(source, None, None))
+        return records
 
     def write(self, frame: Any, folder: Path, format: str, partition_by: Sequence[str] = ()) -> Any:
         """Returns the same rows, in a form that is cheap to read again if the format allows it."""
@@ -88,7 +95,7 @@ def _identity(source: str, frame: Any, version: int | None) -> Input:
     from hits_spark.spark.csv_text import SPARK_ERRORS
 
     with suppress(*SPARK_ERRORS):  # a governed table does not show its files
-        return Input(source, None, frame.inputFiles())
+        return Input(source, None, [] if frame is None else frame.inputFiles())
     return Input(source, None, [])
 
 

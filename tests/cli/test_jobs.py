@@ -232,13 +232,14 @@ def test_a_failure_in_mlflow_loses_nothing(tmp_path, capsys):
     assert last_run("blocked").info.status == "FAILED"
 
 
-def test_a_score_during_a_refit_is_refused_and_the_fit_survives(saved, monkeypatch, capsys):
-    def fit_while_scoring(*arguments, **named):
-        statuses.append(hits("score"))
+@pytest.mark.parametrize("job", ["score", "report", "evaluate", "rule"])
+def test_a_job_during_a_refit_is_refused_and_the_fit_survives(saved, job, monkeypatch, capsys):
+    def fit_beside_the_job(*arguments, **named):
+        statuses.append(hits(job))
         return usual(*arguments, **named)
 
     statuses, usual = [], HITS.fit
-    monkeypatch.setattr(HITS, "fit", fit_while_scoring)
+    monkeypatch.setattr(HITS, "fit", fit_beside_the_job)
     assert hits("fit", "--overwrite", "--exclude", "age") == 0
     assert statuses == [2]
     assert "Another job" in capsys.readouterr().err

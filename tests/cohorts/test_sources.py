@@ -155,6 +155,7 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
         and logged["attrition"][-1][0] == "No earlier outcome"
     )
     assert "negative_controls/calibrated_lower" in run.data.metrics
+    assert [Path(used.dataset.name).name for used in run.inputs.dataset_inputs] == ["omop"]
 
 
 @pytest.mark.cohorts

@@ -36,6 +36,7 @@ def test_report_and_evaluate(hits, tmp_path, capsys):
     latest = client.search_runs([client.get_experiment_by_name("hits").experiment_id])[0]
     assert latest.data.metrics["evaluation/toc_area"] == area
     assert "model_uri" in latest.data.params
+    assert latest.inputs.dataset_inputs[0].dataset.name.endswith("later.parquet")
 
     study = "--treatment arm --treated new --control usual --outcome y --id id"
     assert hits(f"evaluate --data cohort.parquet --folds 3 {study} --overwrite") == 0
