@@ -14,7 +14,7 @@ from hits_spark.postestimation.unsupported import Reasons
 from hits_spark.tables.batch import Batch
 
 _TEXT = ("_recommendation", "_status", "_best_arm", "_possible_arms", "_choice")
-_SPARSE_ROWS = 16_384
+_SPARSE_ROWS = 8192
 
 Columns = dict[str, Array]
 

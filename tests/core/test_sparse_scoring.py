@@ -45,6 +45,7 @@ def patients():
         (3000, True, {"variance": "robust", "family": "binomial", "lam": 0.0}),
         (3000, False, {"variance": "model", "method": "paper"}),
         (600, True, {}),
+        (600, False, {"variance": "model"}),
         (600, False, {"family": "binomial", "method": "paper"}),
         (160, False, {}),
         (3000, False, {"lam": 0.002}),

@@ -2,16 +2,18 @@
 
 A patient is the sparse row z = (1, design - origin), and their standardised loading is z times a
 fixed matrix. Each kind of arm gives a patient a sparse row of `features`, which times its fixed
-`basis` is their influence. So every variance is a quadratic form in a matrix that is made once.
+`basis` is their influence. So a robust variance is a quadratic form in a matrix that is made once.
 """
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, dense, scale_rows, side_by_side
+from hits_spark.core.arrays import Array, Matrix, dense, row_dots, scale_rows, side_by_side
+from hits_spark.core.forms import quadratic_forms
 from hits_spark.core.projection import direct
 from hits_spark.core.projection.ladder import Relaxation
 from hits_spark.core.projection.sparse_rows import SparseProjector
@@ -20,6 +22,12 @@ from hits_spark.core.regression.arm import Arm
 # Below this pivot of the Gram matrix, a form in its inverse would lose too many digits.
 _LEAST_PIVOT = 1e-7
 _MOST_NULL = 200  # dimensions, each of which costs a number for every patient
+
+
+class Features(NamedTuple):
+    rows: Matrix
+    spread: Array  # v'Gv
+    solved: Array  # where these are right; the other patients need a dense solver
 
 
 class SparseArm(ABC):
@@ -31,16 +39,11 @@ class SparseArm(ABC):
         self.loading = sparse.vstack([sparse.csr_matrix(-self.centre), scaling], format="csr")
 
     @abstractmethod
-    def features(self, z: Matrix) -> tuple[Matrix, Array]:
-        """A row for each patient, and whether it is right for them: if not, they need a solver."""
+    def features(self, z: Matrix) -> Features: ...
 
     @abstractmethod
     def basis(self) -> Matrix:
         """From features to v, the direction with the noise of the refit."""
-
-    @abstractmethod
-    def spread(self) -> Array:
-        """The matrix of v'Gv in the features."""
 
     @property
     @abstractmethod
@@ -61,19 +64,23 @@ class ExactArm(SparseArm):
         dropped, pivots = self.gram.basis.dropped, self.gram.basis.factor.diagonal() ** 2
         return len(dropped) <= _MOST_NULL and pivots.min() > _LEAST_PIVOT
 
-    def features(self, z: Matrix) -> tuple[Matrix, Array]:
+    def features(self, z: Matrix) -> Features:
+        return Features(z, quadratic_forms(z, self._spread), self._in_range(z))
+
+    def _in_range(self, z: Matrix) -> Array:
         missed = np.abs(z @ self._unreachable).max(axis=1, initial=0)
         if not missed.any():
-            return z, np.ones(z.shape[0], bool)
+            return np.ones(z.shape[0], bool)
         scaled = z[:, 1:] @ self.loading[1:]
         squares = np.ravel(scaled.power(2).sum(axis=1)) - 2 * (scaled @ self.centre)
         length = np.sqrt(np.maximum(squares + self.centre @ self.centre, 0))
-        return z, missed <= direct.IN_RANGE / 2 * length
+        return missed <= direct.IN_RANGE / 2 * length
 
     def basis(self) -> Array:
         return self._directions
 
-    def spread(self) -> Array:
+    @cached_property
+    def _spread(self) -> Array:
         return self.loading @ self._directions.T
 
     @cached_property
@@ -99,27 +106,26 @@ class TolerantArm(SparseArm):
         super().__init__(arm, origin)
         self._projector = SparseProjector(self.gram, self.centre, arm.lam, tol, relaxation)
         self._refitted = np.append(0, 1 + arm.live[arm.refitted])
+        # On the refitted columns A: from the part of z to x, from y to Gu, and inv(G_AA).
+        self._to_x = dense(self.loading[self._refitted][:, arm.refitted])
+        self._to_image = self.loading @ arm.gram[:, arm.refitted]
+        self._inverse = np.linalg.inv(arm.gram[np.ix_(arm.refitted, arm.refitted)])
 
-    def features(self, z: Matrix) -> tuple[Matrix, Array]:
+    def features(self, z: Matrix) -> Features:
         arm, scaling = self.arm, self.loading[1:]
-        weights, multiple, solved = self._projector.solve(z[:, 1:] @ scaling)
+        weights, multiple, variance, solved = self._projector.solve(z[:, 1:] @ scaling)
         entries = weights.data * arm.scale[weights.indices], 1 + arm.live[weights.indices]
         y = scale_rows(z, multiple) + sparse.csr_matrix((*entries, weights.indptr), z.shape)
-        return side_by_side([z[:, self._refitted], y]), solved
+        used = z[:, self._refitted]
+        x, image = used @ self._to_x, y @ self._to_image
+        spread = variance + row_dots((x - image) @ self._inverse, x + image)
+        return Features(side_by_side([used, y]), spread, solved)
 
     def basis(self) -> Matrix:
-        """As in `Arm`, v = u + inv(G_AA) (x - Gu)_A on the refitted columns A."""
-        refitted, gram = self.arm.refitted, self.arm.gram
-        place = sparse.eye(len(gram), format="csr")[refitted]
-        inverse = np.linalg.inv(gram[np.ix_(refitted, refitted)])
-        of_x = dense(self.loading[self._refitted][:, refitted]) @ inverse
-        of_u = self.loading @ gram[:, refitted] @ inverse
-        parts = sparse.csr_matrix(of_x) @ place, self.loading - sparse.csr_matrix(of_u) @ place
-        return sparse.vstack(parts, format="csr")
-
-    def spread(self) -> Array:
-        basis = self.basis()
-        return basis @ (basis @ self.arm.gram).T
+        """As in `Arm`, v = u + inv(G_AA) (x - Gu)_A."""
+        place = sparse.eye(len(self.centre), format="csr")[self.arm.refitted]
+        of_x, of_u = (sparse.csr_matrix(to @ self._inverse) for to in (self._to_x, self._to_image))
+        return sparse.vstack([of_x @ place, self.loading - of_u @ place], format="csr")
 
     @cached_property
     def correction(self) -> Array:

@@ -42,7 +42,7 @@ class SparseFit:
         self._arms, self._meat, self._columns, self._settings, self._relaxation = self._arguments
         self._origin = sparse_origin(columns.mean, columns.scale)
         self._prepared: dict[int, SparseArm | None] = {}
-        self._forms: dict[Any, Array] = {}
+        self._forms: dict[tuple[int, int], Array] = {}
         self._asked = 0
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -62,18 +62,16 @@ class SparseFit:
         if prepared is None:
             return None
         z = side_by_side([np.ones((design.shape[0], 1)), subtract_row(design, self._origin)])
-        features, solved = prepared.features(z)
+        features, spread, solved = prepared.features(z)
         # Whether a patient splits two columns that never differed is for the dense rule to say.
         solved[(abs(z @ self._twin_gaps) > 1e-5).nonzero()[0]] = False
         if not solved.any():
             return None
-        if index not in self._forms:
-            self._forms[index] = prepared.spread()
         fitted, lasso = (z @ (prepared.loading @ b) for b in (arm.coefficients, arm.lasso))
         estimate = ArmEstimate(
             value=arm.outcome_mean + fitted + features @ prepared.correction,
             plugin=arm.outcome_mean + lasso,
-            variance=arm.noise / arm.size * (1 + quadratic_forms(features, self._forms[index])),
+            variance=arm.noise / arm.size * (1 + spread),
             influence=features,
             lam=np.full(len(solved), arm.lam),
             status=_departs_from_constants(arm, design) * Status.UNSUPPORTED,

@@ -16,7 +16,8 @@ from hits_spark.core.arrays import Array
 from hits_spark.core.jit import kernel, subroutine
 
 _PILOT_ROWS = 16
-_OVERSHOOT = 0.3  # of a common column's step, as these are correlated and so converge slowly
+# Of a step. Common columns take more, as they are more correlated and so converge more slowly.
+_OVERSHOOT, _COMMON_OVERSHOOT = 0.2, 0.4
 _SWEEPS_A_SURVEY = 4
 _STEPS_A_COLUMN = 4  # the dense solvers are quicker for a row that takes more
 
@@ -65,6 +66,7 @@ def solve_rows(
     variables: Array,
     weights: Array,
     counts: Array,
+    variances: Array,
 ) -> None:
     """Row i's solution is the first `counts[i]` of its `weights`. It is left at -1 for none."""
     (starts, columns, values), p, failures = entries, len(problem.gram), 0
@@ -77,11 +79,14 @@ def solve_rows(
         ceiling = 0.0
         for j in range(p):
             ceiling += problem.inflation * row.x[j] * row.x[j] * precision[j]
-        listed = _descend(problem, row, filled, ceiling) if length > 0 else -1
-        if not 0 <= listed <= variables.shape[1]:
+        listed = _descend(problem, row, filled) if length > 0 else -1
+        variance = 0.0
+        for j in row.shortlist[: max(listed, 0)]:
+            variance += row.weight[j] * (row.x[j] - row.residual[j])
+        if not (0 <= listed <= variables.shape[1] and variance <= ceiling):
             failures += 1
             continue
-        counts[i] = 0
+        counts[i], variances[i] = 0, variance * length**2
         for j in row.shortlist[:listed]:
             if row.weight[j] != 0:
                 variables[i, counts[i]] = j
@@ -114,7 +119,7 @@ def _load(problem: Problem, row: Row, filled: Array, values: Array) -> float:
 
 
 @subroutine
-def _descend(problem: Problem, row: Row, filled: Array, ceiling: float) -> int:
+def _descend(problem: Problem, row: Row, filled: Array) -> int:
     """Returns the length of the shortlist that holds the solution, or -1 to give the row up."""
     p, residual, weight, shortlist = len(problem.gram), row.residual, row.weight, row.shortlist
     lam, steps = np.float32(problem.lam), 0
@@ -141,10 +146,7 @@ def _descend(problem: Problem, row: Row, filled: Array, ceiling: float) -> int:
             if not moved and coarse <= problem.least_leeway:
                 if sweep > 0:
                     break
-                variance = 0.0
-                for j in shortlist[:listed]:
-                    variance += weight[j] * (row.x[j] - residual[j])
-                return int(listed) if variance <= ceiling else -1
+                return int(listed)
     return -1
 
 
@@ -163,8 +165,9 @@ def _sweep(problem: Problem, row: Row, listed: Array, coarse: np.float32) -> int
         free = pull + curvature * old
         weight[j] = np.copysign(max(abs(free) - lam, zero), free) / curvature
         whole = starts[j] == starts[j + 1]
-        beyond = weight[j] + np.float32(_OVERSHOOT) * (weight[j] - old)
-        if whole and old * beyond > 0:
+        overshoot = np.float32(_COMMON_OVERSHOOT if whole else _OVERSHOOT)
+        beyond = weight[j] + overshoot * (weight[j] - old)
+        if old * beyond > 0:
             weight[j] = beyond
         move, steps = weight[j] - old, steps + 1
         residual[p] -= move * border[j]

@@ -23,6 +23,7 @@ class SparseDirections(NamedTuple):
 
     weights: Matrix
     multiple: Array
+    variance: Array  # u'Gu
     solved: Array
 
 
@@ -50,7 +51,8 @@ class SparseProjector:
             lam=lam,
             inflation=0.98 * relaxation.inflation,  # clear of where `edge` doubts a row
             starts=np.cumsum([0, *filled.sum(axis=1), 0]).astype(np.uint64),
-            columns=filled.nonzero()[1].astype(np.uint32),
+            # The steps wait on memory, so the smaller type is the quicker.
+            columns=filled.nonzero()[1].astype(np.uint16 if len(centre) <= 2**16 else np.uint32),
             values=second[filled].astype(np.float32),
         )
 
@@ -58,9 +60,10 @@ class SparseProjector:
         m, p = rows.shape
         room, counts = min(p + 1, max(64, int(_FULLEST * p))), np.full(m, -1)
         variables, weights = np.zeros((m, room), np.int32), np.zeros((m, room), np.float32)
+        variances = np.zeros(m)
         if self._problem is not None:
             entries = rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data
-            solve_rows(self._problem, Row.empty(p), entries, variables, weights, counts)
+            solve_rows(self._problem, Row.empty(p), entries, variables, weights, counts, variances)
         used, starts = np.arange(room) < counts[:, None], np.cumsum(np.append(0, counts.clip(0)))
         both = sparse.csr_matrix((weights[used], variables[used], starts), (m, p + 1), float)
-        return SparseDirections(both[:, :p], both @ np.eye(1, p + 1, p)[0], counts >= 0)
+        return SparseDirections(both[:, :p], both @ np.eye(1, p + 1, p)[0], variances, counts >= 0)
