@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.spark.cores import core_count
@@ -47,8 +48,8 @@ def stored_sample(
     kept = stored(sample)
     if not kept and id is not None:
         # Spark's own draw follows the order of the rows, which a shuffle changes at every pass.
-        lot = f"pmod(xxhash64({identifier(id)}, {seed}), {2**30}) / {2**30}"
-        sample = frame.where(f"{lot} < {fraction!r}").repartition(tasks)
+        lot = F.abs(F.xxhash64(F.col(identifier(id)), F.lit(seed)) / 2.0**63)
+        sample = frame.where(lot <= fraction).repartition(tasks)
     try:
         yield sample
     finally:
