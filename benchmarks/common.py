@@ -99,6 +99,11 @@ def seconds(
     return float(np.median(times))
 
 
+def cpu(work: Callable[[], Any], repeats: int = 1) -> float:
+    """As `seconds`, in this process's CPU time."""
+    return seconds(work, repeats, time.process_time)
+
+
 @contextmanager
 def peak_memory(pid: int) -> Iterator[dict[str, int]]:
     """The largest resident size, in MB, of a Python driver, its JVM and any one of its workers."""

@@ -1,10 +1,9 @@
 """Fitting and scoring on one core, beside scipy, cvxpy and EconML, in the process's CPU time.
 
-python -m benchmarks.in_process [records] [dense] [cvxpy] [econml]
+python -m benchmarks.in_process [records] [smaller] [dense] [cvxpy] [econml]
 """
 
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -22,9 +21,9 @@ from benchmarks.common import (
     as_pandas,
     code_counts,
     cohort,
+    cpu,
     keep,
     records,
-    seconds,
 )
 from benchmarks.peers import by_cvxpy
 from benchmarks.release_side import compile_solvers
@@ -32,10 +31,6 @@ from hits_spark import HITS, HITSModel
 
 Table = list[dict[str, Any]]
 P, PATIENTS, RECORDS = 500, 4096, 200_000
-
-
-def cpu(work: Callable[[], Any], repeats: int = 1) -> float:
-    return seconds(work, repeats, time.process_time)
 
 
 def headline() -> Table:
@@ -49,31 +44,42 @@ def headline() -> Table:
     compile_solvers()
     floor = cpu(lambda: design.T @ design, 3)
 
-    def row(work: str, patients: int, spent: float) -> dict[str, Any]:
-        return {
-            "work": work,
-            "µs a patient": round(1e6 * spent / patients),
-            "floors": round(spent / patients / (floor / RECORDS), 1),
-        }
+    def row(work: str, spent: float) -> dict[str, Any]:
+        each = round(1e6 * spent / RECORDS)
+        return {"work": work, "µs a patient": each, "floors": round(spent / floor, 1)}
 
-    def fit_and_score(name: str, patients: pd.DataFrame, scored: int) -> Table:
+    def fit_and_score(name: str, patients: pd.DataFrame) -> Table:
         models: list[HITSModel] = []
         fit = cpu(lambda: models.append(study.fit(patients)))
-        score = cpu(lambda: models[0].transform(patients[:scored]))
-        lam = max(arm.lam for arm in models[0].fitted.arms)
-        return [
-            row(f"Binomial fit{name}", len(patients), fit),
-            row(f"Scoring{name} (lam = {lam:.2g})", scored, score),
-        ]
+        score = cpu(lambda: models[0].transform(patients))
+        return [row(f"Binomial fit{name}", fit), row(f"Scoring{name}", score)]
 
     dicts = frame.assign(codes=table["codes"].to_pandas(maps_as_pydicts="strict"))
     return [
-        row("scipy's X'X", RECORDS, floor),
-        *fit_and_score("", frame, RECORDS),
-        *fit_and_score(", maps as Python dicts", dicts, RECORDS),
-        *fit_and_score(", 80,000 patients", frame[:80_000], 10_000),
-        *fit_and_score(", 30,000 patients", frame[:30_000], 30_000),
+        row("scipy's X'X", floor),
+        *fit_and_score("", frame),
+        *fit_and_score(", maps as Python dicts", dicts),
     ]
+
+
+def smaller_cohorts() -> Table:
+    """Where each patient needs a solve, and what it costs to ask for the closed form instead."""
+    frame, patients = as_pandas(records(80_000)), as_pandas(records(20_000, seed=1))
+    compile_solvers()
+
+    def row(size: int) -> dict[str, Any]:
+        usual, exact = (HITS(**RECORD_ROLES, lam=lam).fit(frame[:size]) for lam in (None, 0))
+        errors = [model.transform(patients[:1500])["ite_se"] for model in (usual, exact)]
+        solved = patients[:5000]
+        return {
+            "patients in the fit": size,
+            "lam": max(arm.lam for arm in usual.fitted.arms),
+            "scored a second": len(solved) / cpu(partial(usual.transform, solved)),
+            "with lam=0": len(patients) / cpu(partial(exact.transform, patients)),
+            "whose intervals are wider by": f"{(errors[1] / errors[0]).median() - 1:.0%}",
+        }
+
+    return [row(size) for size in (10_000, 30_000, 50_000, 80_000)]
 
 
 def scoring() -> Table:
@@ -136,6 +142,7 @@ def econml() -> Table:
 
 PARTS: dict[str, Callable[[], Table]] = {
     "records": headline,
+    "smaller": smaller_cohorts,
     "dense": scoring,
     "cvxpy": cvxpy,
     "econml": econml,

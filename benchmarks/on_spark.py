@@ -76,6 +76,13 @@ def records(spark: SparkSession, folder: Path) -> Table:
     return [turn("first"), turn("second")]
 
 
+def do_nothing(frame: DataFrame) -> None:
+    """Hand Python every patient's numbers, as scoring does, and get nothing back."""
+    numbers = ", ".join(name for name in frame.columns if name.startswith("x"))
+    handed = frame.selectExpr(f"array({numbers}) AS numbers")
+    handed.mapInArrow(lambda rows: (batch[:0] for batch in rows), handed.schema).collect()
+
+
 def dense(spark: SparkSession, folder: Path) -> Table:
     rows, patients = 200_000, cohort(20_000, 500)
     frame = spark.read.parquet(parquet(folder, rows, 500, 8))
@@ -86,16 +93,23 @@ def dense(spark: SparkSession, folder: Path) -> Table:
         with threadpool_limits(1):
             return len(patients) / seconds(lambda: model.transform(patients))
 
-    turns = [(in_memory(), rows / seconds(lambda: score(model, frame, folder))) for _ in range(3)]
-    one_core, alone = map(median, zip(*turns, strict=True))
+    def on_spark(work: Callable[..., Any], *arguments: Any) -> float:
+        return rows / seconds(lambda: work(*arguments))
+
+    turns = [
+        (in_memory(), on_spark(score, model, frame, folder), on_spark(do_nothing, frame))
+        for _ in range(5)
+    ]
+    one_core, alone, idle = map(median, zip(*turns, strict=True))
+    whole = on_spark(score, model, frame, folder, *frame.columns)
     rates = {
         "In process, one core, in memory": one_core,
-        "Spark, two cores, writing the scores alone": alone,
-        "Spark, two cores, writing every column": rows
-        / seconds(lambda: score(model, frame, folder, *frame.columns)),
-        "Spark, two cores, fitting": rows / seconds(lambda: HITS(**ROLES).fit(frame)),
+        "Spark, writing the scores alone": alone,
+        "Spark, writing every column": whole,
+        "Spark, handing the columns to Python and no more": idle,
+        "Spark, fitting": on_spark(HITS(**ROLES).fit, frame),
     }
-    shares = ["", *(f"{rate / 2 / one_core:.0%}" for rate in list(rates.values())[1:3]), ""]
+    shares = ["", *(f"{rate / 2 / one_core:.0%}" for rate in (alone, whole)), "", ""]
     return [
         {"work": name, "patients a second": round(rate), "of twice in memory": share}
         for (name, rate), share in zip(rates.items(), shares, strict=True)

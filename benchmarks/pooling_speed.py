@@ -1,8 +1,6 @@
 """What pooling costs, beside BCF, the rest of the fit and the scoring. One core's CPU time."""
 
-import time
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +8,11 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import RECORD_ROLES, ROLES, as_pandas, cohort, keep, records, seconds
+from benchmarks.common import RECORD_ROLES, ROLES, as_pandas, cohort, cpu, keep, records
 from hits_spark import HITS
 from hits_spark.core.inference.pooling import pool_arms
 from hits_spark.simulation.forests import bayesian_causal_forest
 from hits_spark.simulation.modifiers import POOLING_HELD_OUT
-
-
-def cpu(work: Callable[[], Any], repeats: int = 1) -> float:
-    return seconds(work, repeats, time.process_time)
 
 
 def contest(name: str, ours: float, other: float) -> dict[str, Any]:
