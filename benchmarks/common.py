@@ -42,11 +42,11 @@ def code_counts(rows: int, codes: int, rng: np.random.Generator) -> sparse.csr_m
     return sparse.csr_matrix((np.ones(len(drawn)), (patient, drawn)), (rows, codes))
 
 
-def records(rows: int, codes: int = 2000, seed: int = 0) -> pa.Table:
+def records(rows: int, codes: int = 2000, seed: int = 0, *, truth: bool = False) -> pa.Table:
     """Health records: a map of codes, four other columns, confounded arms and 9% events.
 
     Twenty codes move the risk, five of them also the treatment, and three its effect. Tables with
-    different seeds are parts of one cohort.
+    different seeds are parts of one cohort. With `truth`, each patient's true `effect` is added.
     """
     rng = np.random.default_rng(seed)
     counts = code_counts(rows, codes, rng)
@@ -55,7 +55,8 @@ def records(rows: int, codes: int = 2000, seed: int = 0) -> pa.Table:
     female, smoker = rng.random(rows) < 0.5, rng.random(rows) < 0.2
     arm = rng.random(rows) < expit(0.01 * (age - 60) + 0.3 * leading[:, :5].sum(axis=1) - 0.45)
     risk = 0.02 * (age - 60) + 0.3 * smoker + leading @ np.resize([0.4, 0.3, -0.3], 20) - 3
-    event = rng.random(rows) < expit(risk + arm * (0.3 * leading[:, 5:8].sum(axis=1) - 0.3))
+    shift = 0.3 * leading[:, 5:8].sum(axis=1) - 0.3
+    event = rng.random(rows) < expit(risk + arm * shift)
     names = pa.array([f"C{code:05d}" for code in range(codes)])
     return pa.table(
         {
@@ -70,6 +71,7 @@ def records(rows: int, codes: int = 2000, seed: int = 0) -> pa.Table:
                 counts.indptr, names.take(counts.indices), counts.data
             ),
         }
+        | ({"effect": expit(risk + shift) - expit(risk)} if truth else {})
     )
 
 

@@ -1,6 +1,6 @@
 """Fitting and scoring on one core, beside scipy, cvxpy and EconML, in the process's CPU time.
 
-python -m benchmarks.in_process [records] [smaller] [dense] [cvxpy] [econml]
+python -m benchmarks.in_process [records] [smaller] [covered] [dense] [cvxpy] [econml]
 """
 
 import sys
@@ -31,6 +31,7 @@ from hits_spark import HITS, HITSModel
 
 Table = list[dict[str, Any]]
 P, PATIENTS, RECORDS = 500, 4096, 200_000
+SMALLER = (10_000, 30_000, 50_000, 80_000)
 
 
 def headline() -> Table:
@@ -79,7 +80,24 @@ def smaller_cohorts() -> Table:
             "whose intervals are wider by": f"{(errors[1] / errors[0]).median() - 1:.0%}",
         }
 
-    return [row(size) for size in (10_000, 30_000, 50_000, 80_000)]
+    return [row(size) for size in SMALLER]
+
+
+def smaller_coverage() -> Table:
+    """Of the same 1,100 new patients, over three cohorts of each size."""
+    patients = as_pandas(records(1100, seed=1, truth=True))
+
+    def covered(size: int, lam: float | None) -> float:
+        cohorts = (as_pandas(records(size, seed=seed)) for seed in (2, 3, 4))
+        scores = pd.concat(
+            HITS(**RECORD_ROLES, lam=lam).fit(c).transform(patients) for c in cohorts
+        )
+        return scores["effect"].between(scores["ite_lower"], scores["ite_upper"]).mean()
+
+    return [
+        {"patients in the fit": n, "covers": covered(n, None), "with lam=0": covered(n, 0)}
+        for n in SMALLER
+    ]
 
 
 def scoring() -> Table:
@@ -143,6 +161,7 @@ def econml() -> Table:
 PARTS: dict[str, Callable[[], Table]] = {
     "records": headline,
     "smaller": smaller_cohorts,
+    "covered": smaller_coverage,
     "dense": scoring,
     "cvxpy": cvxpy,
     "econml": econml,
