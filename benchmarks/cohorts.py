@@ -20,7 +20,7 @@ import pyspark
 from pyspark.sql import DataFrame, SparkSession
 
 from benchmarks.common import keep, seconds
-from hits_spark.cohorts import build_cohort
+from hits_spark.cohorts.building import build_cohort
 
 EVENTS_EACH, CODES, DAYS, EVENTS_IN_A_FILE = 100, 2000, 4 * 365, 1_000_000
 NAMES = pa.array(["A", "B", "bleed", *(f"C{number:04}" for number in range(CODES))])

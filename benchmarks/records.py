@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.common import keep
 from hits_spark import HITS, HITSWarning
-from hits_spark.core.inference.reliability import strains
+from hits_spark.core.inference.reliability import reliability_findings
 from hits_spark.simulation.pitfalls import PITFALLS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS, RecordDesign
 
@@ -48,7 +48,9 @@ def newly_flagged(design: RecordDesign, seed: int) -> dict[str, float]:
 
 def warns_of_leftovers(design: RecordDesign, seed: int) -> bool:
     fitted = design.draw(np.random.default_rng([1, seed])).fit()
-    return any("too small" in strain for arm in (0, 1) for strain in strains(fitted, arm))
+    return any(
+        "too small" in strain for arm in (0, 1) for strain in reliability_findings(fitted, arm)
+    )
 
 
 def measure() -> dict[str, list[dict[str, object]]]:

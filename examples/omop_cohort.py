@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hits_spark.cohorts import build_cohort
+from hits_spark.cohorts.building import build_cohort
 
 DRUGS = {"celecoxib": [1118084], "diclofenac": [1124300]}
 BLEEDING = [192671]

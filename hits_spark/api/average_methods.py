@@ -18,8 +18,9 @@ from hits_spark.descriptions.causal_options import (
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.engines import Frame
 from hits_spark.errors import HITSError
-from hits_spark.features.rules import column_names
-from hits_spark.postestimation.groups import Groups, Who, sum_groups, too_many_groups
+from hits_spark.features.encoding_options import column_names
+from hits_spark.postestimation.grouping import too_many_groups
+from hits_spark.postestimation.groups import Groups, Who, sum_groups
 from hits_spark.postestimation.quoted_measures import measure_table
 from hits_spark.postestimation.robust_averages import (
     RobustAverages,

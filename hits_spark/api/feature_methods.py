@@ -9,7 +9,7 @@ import pandas as pd
 from hits_spark.api.parts import ModelParts
 from hits_spark.descriptions import output_columns
 from hits_spark.descriptions.docstrings import documented
-from hits_spark.features.rules import column_names
+from hits_spark.features.encoding_options import column_names
 from hits_spark.postestimation.contrasts import Coefficients
 from hits_spark.postestimation.heterogeneity import FUNCTIONALS, design_columns, functional_table
 from hits_spark.postestimation.importance import Variation

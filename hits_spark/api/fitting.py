@@ -7,20 +7,20 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from hits_spark.api import checks
 from hits_spark.api.examination import examined
-from hits_spark.api.leaks import is_yes_or_no
-from hits_spark.api.review import (
+from hits_spark.api.fit_checks import check_fit, disclosure_warning, fit_warnings, is_yes_or_no
+from hits_spark.api.preparation import (
+    Scan,
     Summed,
     redundant_columns,
     review_table,
     rows_left_out,
+    scan_table,
     with_encoding,
 )
-from hits_spark.api.review import cohort_of as cohort_of
+from hits_spark.api.preparation import cohort_of as cohort_of
 from hits_spark.api.specification import Specification
 from hits_spark.api.summary import Summary
-from hits_spark.api.survey import Survey, survey_table
 from hits_spark.core.aggregates.cohort import CohortMoments, arm_moments
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.basis.expansion import choose_terms
@@ -63,26 +63,26 @@ def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> 
     start, problems, settings = time.perf_counter(), Problems(), estimator.part(Settings)
     with ExitStack() as kept_rows:
         with problems.refusing():
-            survey = survey_table(estimator, as_table(frame), code_names, problems)
-            kept_rows.enter_context(survey.passes.keeping(_takes_several_passes(estimator, survey)))
-            review = review_table(estimator, survey, problems)
+            scan = scan_table(estimator, as_table(frame), code_names, problems)
+            kept_rows.enter_context(scan.passes.keeping(_takes_several_passes(estimator, scan)))
+            review = review_table(estimator, scan, problems)
         assert review.summed is not None
-        roles, (encoding, cohort, totals, moments) = survey.roles, _expanded(review.summed)
+        roles, (encoding, cohort, totals, moments) = scan.roles, _expanded(review.summed)
         fitted = fit_arms(cohort, moments, settings, clustered=roles.cluster is not None)
-        complete = not any(survey.first_pass["no_outcome"].values())
-        fitted, doubts = examined(fitted, cohort, survey.passes, roles, encoding, complete)
+        complete = not any(scan.first_pass["no_outcome"].values())
+        fitted, doubts = examined(fitted, cohort, scan.passes, roles, encoding, complete)
     problems.warnings.extend(doubts)
-    rows, seconds = survey.first_pass["rows"], survey.passes.seconds
+    rows, seconds = scan.first_pass["rows"], scan.passes.seconds
     preparation = Preparation(
         rows, review.dropped, problems.warnings, seconds, start, review.revealing
     )
     return checked_parts(roles, encoding, fitted, moments, totals, preparation, stacklevel=4)
 
 
-def _takes_several_passes(estimator: Specification, survey: Survey) -> bool:
-    if survey.encoding is None:
+def _takes_several_passes(estimator: Specification, scan: Scan) -> bool:
+    if scan.encoding is None:
         return False
-    summed_already = early_moments(survey.first_pass, survey.encoding) is not None
+    summed_already = early_moments(scan.first_pass, scan.encoding) is not None
     return estimator.family == "binomial" or bool(estimator.expand) or not summed_already
 
 
@@ -107,13 +107,13 @@ def checked_parts(
     preparation: Preparation,
     stacklevel: int,
 ) -> Parts:
-    checks.check_fit(fitted, moments, roles, encoding)
-    cautions = [*preparation.warnings, *checks.fit_warnings(fitted, roles, encoding)]
+    check_fit(fitted, moments, roles, encoding)
+    cautions = [*preparation.warnings, *fit_warnings(fitted, roles, encoding)]
     said = list(cautions)
     if revealing := preparation.revealing:
-        said.append(checks.disclosure_warning(quoted(revealing)))
+        said.append(disclosure_warning(quoted(revealing)))
         # The summary's warnings reach the report, which names no rare column.
-        cautions.append(checks.disclosure_warning(f"{len(revealing):,} column(s)"))
+        cautions.append(disclosure_warning(f"{len(revealing):,} column(s)"))
     for caution in said:
         warnings.warn(caution, HITSWarning, stacklevel=stacklevel)
     names = roles.arm_names

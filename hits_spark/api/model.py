@@ -11,7 +11,7 @@ from hits_spark.api.deciding import overview_of
 from hits_spark.api.feature_methods import FeatureMethods
 from hits_spark.api.scoring_methods import ScoringMethods
 from hits_spark.api.specification import Specification
-from hits_spark.api.tags import Tags
+from hits_spark.api.storage import Tags
 from hits_spark.cohorts.built import BuiltCohort
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.display.disclosure import SMALLEST_SHOWN

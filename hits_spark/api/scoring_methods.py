@@ -14,10 +14,8 @@ from hits_spark.descriptions.docstrings import documented
 from hits_spark.engines import Frame, as_table, like
 from hits_spark.errors import HITSError
 from hits_spark.postestimation.explain import explain
-from hits_spark.postestimation.pooled_scores import PooledScores
-from hits_spark.postestimation.row_scorer import RowScorer
 from hits_spark.postestimation.score_options import ScoreOptions
-from hits_spark.postestimation.scoring import EffectScores, OutcomeScores
+from hits_spark.postestimation.scoring import EffectScores, OutcomeScores, PooledScores, RowScorer
 from hits_spark.postestimation.unsupported import Reasons
 from hits_spark.validation import require_alpha, require_number
 

@@ -13,10 +13,9 @@ import numpy as np
 
 from hits_spark.api import fitting, storage
 from hits_spark.api.model import HITS, TAGS, HITSModel
-from hits_spark.api.review import checked_moments, cohort_of, within_width
+from hits_spark.api.preparation import checked_moments, cohort_of, scan_table, within_width
 from hits_spark.api.row_checks import listed
-from hits_spark.api.survey import survey_table
-from hits_spark.api.tags import Tags
+from hits_spark.api.storage import Tags
 from hits_spark.core.aggregates.cohort import Rows, Step, arm_moments
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.aggregates.totals import Totals, merge, section
@@ -60,11 +59,11 @@ class SharedEncoding:
         _require_no_rows(estimator)
         table, problems = as_table(reference), Problems()
         with problems.refusing():
-            survey = survey_table(estimator, table, code_names or {}, problems, try_moments=False)
-        assert survey.encoding is not None
-        roles, dropped = survey.roles, survey.learner.dropped
+            scan = scan_table(estimator, table, code_names or {}, problems, try_moments=False)
+        assert scan.encoding is not None
+        roles, dropped = scan.roles, scan.learner.dropped
         settings = estimator.part(Settings)
-        encoding = within_width(survey.passes, roles, survey.encoding, settings, dropped)
+        encoding = within_width(scan.passes, roles, scan.encoding, settings, dropped)
         for caution in problems.warnings:
             warnings.warn(caution, HITSWarning, stacklevel=2)
         shared = cls(estimator.sealed(), roles, encoding, dropped)
@@ -177,7 +176,7 @@ class SiteMoments:
         with problems.refusing():
             moments = checked_moments(shared.estimator, roles, encoding, totals, {}, problems)
         fitted = fit_arms(_NoRows(), moments, settings)
-        rows = moments.pooled.count + sum(self.left_out.values())
+        rows = moments.overall.count + sum(self.left_out.values())
         preparation = fitting.Preparation(
             rows, shared.dropped, problems.warnings, passes=[], start=start
         )

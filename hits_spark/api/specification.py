@@ -5,10 +5,10 @@ from typing import Any, Self, TypeVar
 
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.roles import Roles
-from hits_spark.features.rules import Rules
 
-Part = TypeVar("Part", Roles, Rules, Settings)
+Part = TypeVar("Part", Roles, EncodingOptions, Settings)
 
 
 class _Assumed(int):
@@ -27,7 +27,7 @@ _ASSUMED_FAMILY = _AssumedFamily("gaussian")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Specification(Settings, Rules, Roles):
+class Specification(Settings, EncodingOptions, Roles):
     family: str = _ASSUMED_FAMILY
     higher_is_better: bool = _ASSUMED
     keep_rows: bool = False
@@ -35,7 +35,7 @@ class Specification(Settings, Rules, Roles):
 
     def __post_init__(self) -> None:
         Roles.__post_init__(self)
-        Rules.__post_init__(self)
+        EncodingOptions.__post_init__(self)
         Settings.__post_init__(self)
         for name in ("higher_is_better", "keep_rows"):
             if getattr(self, name) not in (True, False):

@@ -1,6 +1,6 @@
 """The saved format: a folder of JSON and arrays, with checksums and no pickle.
 
-A record is stored under its tag in `tags.py`, with its fields by name. A new field needs a default
+A record is stored under its tag in `PARTS`, with its fields by name. A new field needs a default
 that gives the old behaviour. Any other change needs a step in `migrations.py`.
 """
 
@@ -11,16 +11,61 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from hits_spark.api.migrations import FORMAT_VERSION, digest, migrated
-from hits_spark.api.tags import PARTS, Tags
+from hits_spark.api.summary import Summary
+from hits_spark.cohorts.built import Recruitment
+from hits_spark.cohorts.definition import Definition
+from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array
+from hits_spark.core.basis.terms import Factor, Term
+from hits_spark.core.constants import Constants
+from hits_spark.core.estimators.fit import CovarianceRows, Fit
+from hits_spark.core.estimators.pooled.posterior import Posterior
+from hits_spark.core.estimators.population import Population
+from hits_spark.core.nuisance.support import Gap, Support
+from hits_spark.core.projection.ladder import Relaxation
+from hits_spark.core.regression.arm import Arm
+from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
+from hits_spark.features.encoding import Category, Encoding, Numbers
+from hits_spark.features.encoding_options import EncodingOptions
+from hits_spark.features.roles import Roles
 from hits_spark.files.atomic import staged_folder, without_seeking
 from hits_spark.version import __version__
+
+Tags: TypeAlias = Mapping[str, type]
+
+# A class that saves itself lies above this module, and hands `storage` its own tag.
+PARTS: Tags = {
+    "Arm": Arm,
+    "Category": Category,
+    "Columns": Columns,
+    "Constants": Constants,
+    "CovarianceRows": CovarianceRows,
+    "Definition": Definition,
+    "Encoding": Encoding,
+    "Factor": Factor,
+    "Gap": Gap,
+    "Moments": Moments,
+    "Numbers": Numbers,
+    "Population": Population,
+    "Posterior": Posterior,
+    "Recruitment": Recruitment,
+    "Relaxation": Relaxation,
+    "Roles": Roles,
+    "Rules": EncodingOptions,
+    "Settings": Settings,
+    "Study": Fit,
+    "Summary": Summary,
+    "Support": Support,
+    "Term": Term,
+}
+
 
 MANIFEST, CONTENT, ARRAYS = "manifest.json", "content.json", "arrays.npz"
 
@@ -28,7 +73,7 @@ Saved = TypeVar("Saved")
 
 
 def save(record: Any, path: str | os.PathLike[str], tags: Tags, *, overwrite: bool) -> None:
-    """`tags` are those of the records that `tags.PARTS` does not list."""
+    """`tags` are those of the records that `PARTS` does not list."""
     names = _by_class(tags)
     folder = _local(path)
     if overwrite and folder.is_dir() and any(folder.iterdir()) and not (folder / MANIFEST).exists():

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from hits_spark.cli.arguments import parse
-from hits_spark.cli.console import progress, quiet_libraries
-from hits_spark.cli.failures import spark_failures_explained
+from hits_spark.cli.console import progress, quiet_libraries, spark_failures_explained
 from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSError
 

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hits_spark.api.checks import disclosure_warning
-from hits_spark.api.review import Review, review_table
-from hits_spark.api.survey import Survey, survey_table
+from hits_spark.api.fit_checks import disclosure_warning
+from hits_spark.api.preparation import Review, Scan, review_table, scan_table
 from hits_spark.cli import preflight
 from hits_spark.cli.config import Config
 from hits_spark.cli.reading import read_code_names, read_patients
@@ -18,8 +17,8 @@ from hits_spark.display.terminal import printable
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.problems import Problems, bullets
-from hits_spark.features.rules import Rules
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
@@ -37,8 +36,8 @@ def check(config: Config) -> None:
         with problems.noting():
             preflight.check_groups(config, cohort)
         with problems.noting():
-            survey = survey_table(estimator, as_table(cohort), read_code_names(config), problems)
-            review = review_table(estimator, survey, problems)
+            scan = scan_table(estimator, as_table(cohort), read_code_names(config), problems)
+            review = review_table(estimator, scan, problems)
             if review.revealing:
                 problems.warnings.append(disclosure_warning(quoted(review.revealing)))
             lines = [_columns(review), "", *_rows(review), ""]
@@ -52,13 +51,13 @@ def check(config: Config) -> None:
 
 
 def _columns(review: Review) -> str:
-    survey, schema = review.survey, review.survey.passes.table.schema
-    missing = _missing_shares(survey.passes, survey.learner.rules)
-    uses = dict(_uses(survey)) | {
+    scan, schema = review.scan, review.scan.passes.table.schema
+    missing = _missing_shares(scan.passes, scan.learner.rules)
+    uses = dict(_uses(scan)) | {
         name: f"not used: {why}" for name, why in review.dropped.items() if name in schema.names
     }
     for role in _ROLES:
-        name = getattr(survey.roles, role)
+        name = getattr(scan.roles, role)
         uses[name] = f"{role}; {uses[name]}" if name in uses else role
     rows = [("column", "type", "missing", "role")]
     for name, kind in zip(schema.names, schema.kinds, strict=True):
@@ -69,8 +68,8 @@ def _columns(review: Review) -> str:
     return "\n".join(f"{n:{name_width}}  {k:{kind_width}}  {m:>7}  {use}" for n, k, m, use in rows)
 
 
-def _uses(survey: Survey) -> Iterator[tuple[str, str]]:
-    learner = survey.learner
+def _uses(scan: Scan) -> Iterator[tuple[str, str]]:
+    learner = scan.learner
     for names in learner.candidates.inputs().values():
         yield from dict.fromkeys(names, "not used: see the errors").items()
     for block in learner.blocks:
@@ -89,7 +88,7 @@ def _uses(survey: Survey) -> Iterator[tuple[str, str]]:
 
 
 def _rows(review: Review) -> Iterator[str]:
-    first_pass = review.survey.first_pass
+    first_pass = review.scan.first_pass
     if "assigned" not in first_pass:
         yield f"The table has {first_pass['rows']:,} rows."
         return
@@ -98,7 +97,7 @@ def _rows(review: Review) -> Iterator[str]:
     yield from (f"  left out, {why}: {rows:,}" for why, rows in review.left_out.items())
 
 
-def _missing_shares(passes: Passes, rules: Rules) -> dict[str, float]:
+def _missing_shares(passes: Passes, rules: EncodingOptions) -> dict[str, float]:
     schema = passes.table.schema
     repeated = pd.Index(schema.names).duplicated(keep=False)
     wanted: dict[str, list[str]] = {}
@@ -110,7 +109,7 @@ def _missing_shares(passes: Passes, rules: Rules) -> dict[str, float]:
     return {str(name): count / rows for name, count in totals.items()}
 
 
-def _count_missing(rules: Rules, batch: Batch) -> Totals:
+def _count_missing(rules: EncodingOptions, batch: Batch) -> Totals:
     """By column, and the rows under None. Runs on an executor."""
     selection = batch.selection
     totals: Totals = {None: len(batch)}

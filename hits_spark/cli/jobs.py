@@ -15,9 +15,9 @@ from hits_spark.api.model import HITSModel
 from hits_spark.cli import output, preflight, steps
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
-from hits_spark.cli.gates import BeyondLimit
 from hits_spark.cli.output import BATCHES, MODEL, SCORES
 from hits_spark.cli.reading import read_patients
+from hits_spark.cli.steps import BeyondLimit
 from hits_spark.cli.wording import describe_scores
 from hits_spark.cli.workspace import Workspace, open_workspace
 from hits_spark.errors import HITSError

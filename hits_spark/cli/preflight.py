@@ -14,9 +14,8 @@ from hits_spark.core.inference.averages import require_target
 from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.formats import FORMATS
-from hits_spark.postestimation.pooled_scores import POOLED
 from hits_spark.postestimation.score_options import ScoreOptions
-from hits_spark.postestimation.scoring import ALWAYS_ADDED
+from hits_spark.postestimation.scoring import ALWAYS_ADDED, POOLED
 from hits_spark.validation import require_alpha, require_choice, require_min_count, require_number
 
 

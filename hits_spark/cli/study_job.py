@@ -17,8 +17,7 @@ from hits_spark.cli.console import log
 from hits_spark.cli.jobs import log_scoring, logging_to_mlflow
 from hits_spark.cli.output import MODEL, OF_A_FIT, REPORT, ROBUST, RULE, SCORES, TABLES
 from hits_spark.cli.reading import read_code_names, read_study
-from hits_spark.cli.result_tables import write_tables
-from hits_spark.cli.robust_table import write_robust_averages
+from hits_spark.cli.result_tables import write_robust_averages, write_tables
 from hits_spark.cli.wording import describe_fit, describe_groups, describe_scores
 from hits_spark.cli.workspace import open_workspace
 from hits_spark.display.names import DisplayNames

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from hits_spark.api.checks import listed
 from hits_spark.api.model import HITSModel
+from hits_spark.api.row_checks import listed
 from hits_spark.core.status import SUPPORTED
 from hits_spark.diagnostics.drift import ScoreSummary
 from hits_spark.display.numbers import level, number, plain

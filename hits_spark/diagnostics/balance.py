@@ -12,7 +12,7 @@ from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, sparse_origin, subtract_row
 from hits_spark.core.regression.arm import Arm
-from hits_spark.diagnostics.rarity import held_by_few
+from hits_spark.diagnostics.privacy import held_by_few
 
 IMBALANCED = 0.1
 

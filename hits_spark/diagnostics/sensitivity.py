@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hits_spark.api.model import HITSModel
-from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.estimators.intervals import Normal, log_ratio
 from hits_spark.core.inference.averages import average_effect
-from hits_spark.core.inference.ratios import log_ratio
 from hits_spark.core.regression.arm import Arm
 
 # Their approximate log risk ratio for a difference of one standard deviation.

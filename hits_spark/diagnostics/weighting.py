@@ -11,7 +11,7 @@ from hits_spark.api.model import HITSModel
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.estimators.intervals import critical_value
 from hits_spark.core.nuisance.censoring import EVENT
-from hits_spark.diagnostics.rarity import held_by_few
+from hits_spark.diagnostics.privacy import held_by_few
 from hits_spark.display.disclosure import runs_of_at_least
 from hits_spark.postestimation.eligible import Eligible
 from hits_spark.postestimation.robust_averages import GroupScores, RobustAverages

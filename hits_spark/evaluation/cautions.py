@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hits_spark.api.checks import FEW_CLUSTERS
+from hits_spark.api.fit_checks import FEW_CLUSTERS
 from hits_spark.api.model import HITSModel
 from hits_spark.core.aggregates.totals import Totals
-from hits_spark.core.nuisance.robust_scores import CLIP
+from hits_spark.core.nuisance.doubly_robust import CLIP
 from hits_spark.errors import HITSError
 from hits_spark.evaluation.assignment import too_few
 

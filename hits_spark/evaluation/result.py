@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.api.model import HITSModel
-from hits_spark.display.numbers import interval, p_value
-from hits_spark.display.verdicts import gain_or_loss
+from hits_spark.display.numbers import gain_or_loss, interval, p_value
 from hits_spark.evaluation.scores import POOLED, RULE
 
 

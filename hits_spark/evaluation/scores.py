@@ -9,7 +9,7 @@ import numpy as np
 from hits_spark.api.model import HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.core.nuisance.censoring import Censoring
-from hits_spark.core.nuisance.robust_scores import CLIP, doubly_robust
+from hits_spark.core.nuisance.doubly_robust import CLIP, doubly_robust
 from hits_spark.core.status import SUPPORTED
 from hits_spark.errors import HITSError
 from hits_spark.evaluation.assignment import Assignment

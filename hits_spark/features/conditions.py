@@ -1,19 +1,30 @@
 """The row filter: conditions such as `age >= 18` or `site in north, east`. Never run as code."""
 
+import difflib
 import operator
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
-from hits_spark.features.rules import Rules
+from hits_spark.features.encoding_options import EncodingOptions
+from hits_spark.features.problems import Problems
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import is_plain_number, level_key, parse_number, value_key
-from hits_spark.tables.schema import Schema
+from hits_spark.tables.labels import (
+    LabelCounts,
+    is_missing,
+    is_plain_number,
+    level_key,
+    parse_number,
+    value_key,
+)
+from hits_spark.tables.schema import Kind, Schema
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SYNONYMS = {"=": "==", "<>": "!=", "\u2260": "!=", "\u2264": "<=", "\u2265": ">="}
@@ -92,7 +103,7 @@ class Condition:
             listed = listed[1:-1]
         return [item.strip() for item in _ITEM.findall(listed) if item.strip()]
 
-    def __call__(self, batch: Batch, rules: Rules) -> tuple[Array, Array]:
+    def __call__(self, batch: Batch, rules: EncodingOptions) -> tuple[Array, Array]:
         """Which rows meet it, and their values: NaN if missing, infinite if unreadable."""
         if self.is_numeric:
             values, bound = self._numbers(batch, rules), parse_number(self.value)
@@ -103,7 +114,7 @@ class Condition:
             listed |= rows
         return ~missing & (listed != self.excludes), np.where(missing, np.nan, 0)
 
-    def matches(self, batch: Batch, rules: Rules) -> dict[str, Array]:
+    def matches(self, batch: Batch, rules: EncodingOptions) -> dict[str, Array]:
         """The rows that hold each of the values."""
         labels, typed = batch.labels(self.column), self.column in batch.selection.numeric_labels
         keys = {
@@ -118,7 +129,7 @@ class Condition:
 
         return {value: holding(value) for value in self.values}
 
-    def _numbers(self, batch: Batch, rules: Rules) -> Array:
+    def _numbers(self, batch: Batch, rules: EncodingOptions) -> Array:
         if self.column not in batch.selection.number_positions:
             return rules.numbers(batch, self.column)
         values, bound = batch.numbers([self.column])[:, 0], parse_number(self.value)
@@ -135,3 +146,70 @@ class Condition:
 
 def unquoted(value: str) -> str:
     return value[1:-1].strip() if _QUOTED.fullmatch(value) else value
+
+
+_SYNTAX = re.compile(r"\s(and|or|in|not)\s|[&|,*%]|[<>=!]=?\s", re.IGNORECASE)
+_SPELT_LIKE_A_CODE = re.compile(r"0\d+(\.\d+)?|\d{3}\.\d?0")
+_LARGEST_EXACT = 2**53
+
+
+def tally(conditions: Sequence[Condition], batch: Batch, rules: EncodingOptions) -> Totals:
+    """Runs on an executor."""
+    totals: Totals = {"met": Counter({c: int(c(batch, rules)[0].sum()) for c in conditions})}
+    for condition in (each for each in conditions if not each.is_numeric):
+        labels = batch.labels(condition.column)
+        totals["filtered", condition.column] = labels.counts(~labels.map(is_missing, bool))
+        for value, rows in condition.matches(batch, rules).items():
+            totals["matched", (condition, value)] = labels.counts(rows)
+    return totals
+
+
+def check_filter(
+    conditions: Sequence[Condition], totals: Totals, schema: Schema, problems: Problems
+) -> None:
+    for condition in conditions:
+        said, before = f"The condition {str(condition)!r}", len(problems.errors)
+        if not condition.is_numeric:
+            _check_values(condition, totals, schema.kind(condition.column), problems, said)
+        elif abs(float(level_key(condition.value))) >= _LARGEST_EXACT:
+            problems.errors.append(f"{said} has too many digits to compare exactly. Use == or in.")
+        if not totals["met"][condition] and len(problems.errors) == before:
+            problems.errors.append(
+                f"{said} holds for no row. Check `where`, and the unit of {condition.column!r}. "
+                "A missing or unreadable value meets no condition."
+            )
+
+
+def _check_values(
+    condition: Condition, totals: Totals, kind: Kind, problems: Problems, said: str
+) -> None:
+    column, held = condition.column, totals["filtered", condition.column]
+    for written in condition.values:
+        value, spellings = unquoted(written), totals["matched", (condition, written)].counts
+        absent = f"{said} names {value!r}, which no row of {column!r} is."
+        if is_missing(value):
+            continue  # `!= NA` keeps the rows that have a value, and `== NA` holds for none
+        if len(set(map(level_key, spellings))) > 1:
+            problems.errors.append(
+                f"{said} fits {len(spellings)} spellings of {value} in {column!r}. Put the ones "
+                "that you mean in quotes."
+            )
+        elif not spellings and _is_mistake(condition, value, held, kind):
+            problems.errors.append(f"{absent} It holds {held.describe()}. {ADVICE}")
+        elif not spellings and totals["met"][condition]:
+            problems.warnings.append(f"{absent} Check `where`.")
+        elif kind is Kind.NUMBER and _SPELT_LIKE_A_CODE.fullmatch(value):
+            problems.warnings.append(
+                f"{said} takes {value} for a number, since {column!r} holds numbers. If it holds "
+                f"codes, read it as text: in a command, list it in `categorical`."
+            )
+
+
+def _is_mistake(condition: Condition, value: str, held: LabelCounts, kind: Kind) -> bool:
+    """A list may name a label that this table happens to lack, and `!=` a number."""
+    if kind is Kind.NUMBER:
+        return not is_plain_number(value)
+    if condition.relation != "in" or _SYNTAX.search(value):
+        return True
+    labels = list(map(level_key, held.counts or ()))
+    return bool(difflib.get_close_matches(level_key(value), labels, 1, cutoff=0.8))

@@ -13,10 +13,9 @@ from scipy import sparse
 from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.arrays import Array, Matrix, dense, kept_entries, side_by_side
 from hits_spark.core.basis.terms import Term, expand
-from hits_spark.features.implied import completed, implied_sources
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.levels import ABSENT, LevelIndex
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
-from hits_spark.features.rules import Rules
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import numeric_label
 from hits_spark.tables.schema import Dispensable
@@ -66,7 +65,7 @@ class Numbers:
             indicated=(np.cumsum(kept) - 1)[self.indicated[kept[self.indicated]]],
         )
 
-    def encode(self, batch: Batch, rules: Rules) -> Encoded:
+    def encode(self, batch: Batch, rules: EncodingOptions) -> Encoded:
         readings = self._read(batch, rules)
         values, unseen = self._aligned(readings)
         # Under a prevalence filter, a code that the fit never met is just one more rare code.
@@ -91,7 +90,7 @@ class Numbers:
             ]
         return Encoded(_joined([values, flags]), invalid, unseen, problems)
 
-    def _read(self, batch: Batch, rules: Rules) -> Readings:
+    def _read(self, batch: Batch, rules: EncodingOptions) -> Readings:
         if self.layout == "columns":
             return read_columns(batch, self.sources[: len(self.keys)], rules)
         if self.layout == "vector":
@@ -155,7 +154,7 @@ class Category:
     def sources(self) -> list[str]:
         return [self.column] * len(self.names)
 
-    def encode(self, batch: Batch, rules: Rules) -> Encoded:
+    def encode(self, batch: Batch, rules: EncodingOptions) -> Encoded:
         place = self._index.places(batch, rules)
         missing = place == ABSENT
         place[missing] = len(self.names) - 1 if self.has_missing else -1
@@ -173,7 +172,7 @@ class Category:
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    rules: Rules
+    rules: EncodingOptions
     blocks: Sequence[Numbers | Category]
     terms: Sequence[Term] = ()
     columns: Columns | None = None  # once fitted: which are constant, and which are copies
@@ -247,3 +246,28 @@ def _joined(blocks: list[Matrix]) -> Matrix:
     if filled >= _DENSE_FROM * sum(block.shape[0] * block.shape[1] for block in blocks):
         blocks = [dense(block) for block in blocks]
     return side_by_side(blocks)
+
+
+def implied_sources(columns: Columns | None, sources: Sequence[str]) -> frozenset[str]:
+    """Of the table's columns behind the design's, those that tell nothing of their own."""
+    if columns is None:
+        return frozenset()
+    telling = (columns.scale > 0) & columns.distinct
+    needed = {source for source, tells in zip(sources, telling, strict=False) if tells}
+    return frozenset(sources) - needed if needed else frozenset()
+
+
+def completed(design: Matrix, read: Array, columns: Columns) -> Matrix:
+    """Add to the columns that were `read` the others, as they always were in the cohort."""
+    origin = np.where(read, np.arange(len(read)), columns.twin[: len(read)])
+    mean, scale = columns.mean[: len(read)], columns.scale[: len(read)]
+    copied = ~read & (scale > 0)
+    slope = read.astype(float)
+    slope[copied] = (columns.twin_sign[: len(read)] * scale)[copied] / scale[origin[copied]]
+    level = mean - slope * mean[origin]
+    level[np.abs(level) < 1e-12 * scale] = 0  # so that a copy of a sparse column stays sparse
+    taken = design[:, (np.cumsum(read) - 1)[origin]]
+    if not sparse.issparse(design):
+        return taken * slope + level
+    ones = sparse.csr_matrix(np.ones((design.shape[0], 1)))
+    return sparse.csr_matrix(taken @ sparse.diags(slope) + ones @ sparse.csr_matrix(level))

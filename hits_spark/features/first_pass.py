@@ -5,18 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hits_spark.core.aggregates.cohort import arm_moments
 from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.arrays import Array
+from hits_spark.features.conditions import tally
 from hits_spark.features.encoding import Encoding, Numbers
-from hits_spark.features.filter_checks import tally
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.profile import Candidates
 from hits_spark.features.reader import RowReader
-from hits_spark.features.role_counts import count_roles
-from hits_spark.features.roles import Roles
-from hits_spark.features.rules import Rules
+from hits_spark.features.roles import Assignment, Roles
+from hits_spark.features.samples import Extent, IdSample
 from hits_spark.features.shapes import count_units
 from hits_spark.tables.batch import Batch
+from hits_spark.tables.labels import MISSING
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +29,7 @@ class FirstPass:
     """Runs on an executor."""
 
     roles: Roles
-    rules: Rules
+    rules: EncodingOptions
     candidates: Candidates
     try_moments: bool
     by_roles: bool = True  # or else profile every row, so as to find the columns' problems too
@@ -96,3 +101,54 @@ def _shape(encoding: Encoding) -> tuple[int, ...]:
 def _as_given(layout: str, column: str, keys: Sequence[str | int]) -> Numbers:
     names, count = list(map(str, keys)), len(keys)
     return Numbers(layout, column, count, keys, names, np.zeros(count), np.zeros(0, int))
+
+
+_TOTAL = r"(?i)\b((sub-?)?totals?|sum|mean|average|median)\b"
+
+
+def count_roles(
+    roles: Roles, rules: EncodingOptions, batch: Batch, assignment: Assignment
+) -> Totals:
+    """Runs on an executor."""
+    usable, outcome = assignment.usable, assignment.outcome
+
+    def by_arm(rows: Array) -> Counter[int]:
+        return +Counter(dict(enumerate(np.bincount(assignment.arm[rows]).tolist())))
+
+    event, spared = outcome == 1, outcome == 0
+    totals: Totals = {}
+    if assignment.observed is not None:
+        event = (assignment.observed == 1) & (outcome <= roles.horizon)
+        spared = ~event & ((outcome >= roles.horizon) | (assignment.observed == 2))
+        totals["events_ever"] = int((usable & (assignment.observed == 1)).sum())
+    totals |= {
+        "assigned": by_arm(usable),
+        "unassigned": assignment.left_out,
+        "eligible": by_arm(usable | assignment.lacks_outcome),
+        "no_outcome": by_arm(assignment.lacks_outcome),
+        "events": by_arm(usable & event),
+        "spared": by_arm(usable & spared),
+    }
+    for arm in totals["assigned"]:
+        members = usable & (assignment.arm == arm)
+        totals["outcomes", arm] = Extent.of(outcome[members & (outcome != 0)])
+        totals["weights", arm] = Extent.of(assignment.weight[members])
+    for name in {*batch.selection.labels}.intersection([roles.treatment, roles.event_column]):
+        labels = batch.labels(name)
+        totals["role_labels", name] = labels.counts(among=~rules.missing(name, labels))
+    return totals if roles.id is None else totals | _count_ids(roles.id, roles, batch, usable)
+
+
+def _count_ids(name: str, roles: Roles, batch: Batch, usable: Array) -> Totals:
+    """Ids are as many as rows, so nothing here is done for each in Python."""
+    labels = batch.labels(name)
+    distinct, which = pd.Index(labels.distinct, dtype=object), labels.codes[usable]
+    blank = distinct.isin(MISSING)[which]
+    totals: Totals = {"blank_ids": int(blank.sum())}
+    if name not in batch.selection.numeric_labels:
+        like_totals = pc.match_substring_regex(pa.array(distinct, pa.large_string()), _TOTAL)
+        totals["total_ids"] = int(np.asarray(like_totals)[which].sum())
+    if roles.cluster is None:
+        hashes = pd.util.hash_array(distinct.to_numpy(), categorize=False)
+        totals["ids"] = IdSample.of(hashes[which[~blank]])
+    return totals

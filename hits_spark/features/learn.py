@@ -12,10 +12,10 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding, Numbers
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.levels import digest
 from hits_spark.features.problems import Problems
 from hits_spark.features.profile import Candidates, ColumnCounts
-from hits_spark.features.rules import Rules
 from hits_spark.features.screen import is_screened
 from hits_spark.features.vetting import Vetting
 from hits_spark.tables.labels import LabelCounts, level_key, value_key
@@ -28,7 +28,7 @@ class Learner:
     """Decides what each column becomes, and records what it drops."""
 
     candidates: Candidates
-    rules: Rules
+    rules: EncodingOptions
     profile: Totals
     code_names: Mapping[str, str]
     problems: Problems
@@ -165,7 +165,7 @@ class Learner:
         return Category(name, levels, rare, has_missing=counts.total() < self.patients)
 
 
-def require_width(columns: int, rules: Rules) -> None:
+def require_width(columns: int, rules: EncodingOptions) -> None:
     if columns > rules.max_columns:
         raise HITSError(
             f"The features come to {columns:,} columns, over the limit of {rules.max_columns:,}: "

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hits_spark.core.arrays import Array
-from hits_spark.features.rules import Rules
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import is_missing, is_plain_number, label_of, level_key, value_key
 
@@ -28,7 +28,7 @@ class LevelIndex:
     levels: Sequence[str]
     rare: frozenset[str]  # digests; these levels share the place after the last
 
-    def places(self, batch: Batch, rules: Rules) -> Array:
+    def places(self, batch: Batch, rules: EncodingOptions) -> Array:
         """Each row's level, or UNSEEN, or ABSENT for a missing value."""
         typed = self.column in batch.selection.numeric_labels
         unknown = rules.missing_keys(self.column)

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
-from hits_spark.features.disguises import traits
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.problems import Problems
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.roles import Roles
-from hits_spark.features.rules import Rules
 from hits_spark.features.shapes import shape_of
+from hits_spark.features.vetting import traits
 from hits_spark.tables.batch import Batch, Labels
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.schema import Kind, Schema
@@ -33,7 +33,9 @@ class Candidates:
     unusable: dict[str, str]  # with the reason
 
     @classmethod
-    def of(cls, schema: Schema, roles: Roles, rules: Rules, problems: Problems) -> "Candidates":
+    def of(
+        cls, schema: Schema, roles: Roles, rules: EncodingOptions, problems: Problems
+    ) -> "Candidates":
         reserved = {*roles.columns, *rules.exclude}
         # A patient's hospital or sampling weight may well be a feature; the rest never can.
         barred = {roles.treatment, roles.outcome, roles.observed, roles.id}
@@ -76,7 +78,7 @@ class Candidates:
             "vectors": [*self.vectors, *self.codes],
         }
 
-    def profile(self, batch: Batch, rules: Rules) -> Totals:
+    def profile(self, batch: Batch, rules: EncodingOptions) -> Totals:
         """Runs on an executor."""
         totals: Totals = {}
         for part, names in (("numbers", self.numbers), ("texts", self.texts)):

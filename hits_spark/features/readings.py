@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix, dense, kept_entries
-from hits_spark.features.rules import Rules
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.tables.batch import Batch, Lists
 
 
@@ -20,7 +20,7 @@ class Readings:
     typed: bool = False  # whether the codes were held as numbers, and so have no spelling
 
 
-def read_columns(batch: Batch, names: Sequence[str], rules: Rules) -> Readings:
+def read_columns(batch: Batch, names: Sequence[str], rules: EncodingOptions) -> Readings:
     values = batch.numbers(names)
     special = {*rules.missing_values, *rules.units, *rules.log1p, *rules.log}
     if not special.isdisjoint(names):
@@ -33,7 +33,7 @@ def read_columns(batch: Batch, names: Sequence[str], rules: Rules) -> Readings:
     return Readings(pd.Index(names, dtype=object), values, np.zeros(len(batch), bool))
 
 
-def read_vectors(batch: Batch, name: str, length: int, rules: Rules) -> Readings:
+def read_vectors(batch: Batch, name: str, length: int, rules: EncodingOptions) -> Readings:
     lists = batch.lists(name)
     broken = lists.null | (lists.sizes != length)
     if not broken.any() and not lists.keyed.any():
@@ -48,7 +48,7 @@ def read_vectors(batch: Batch, name: str, length: int, rules: Rules) -> Readings
     return Readings(pd.RangeIndex(length), _with_rules(values, name, rules), broken)
 
 
-def read_codes(batch: Batch, name: str, rules: Rules) -> Readings:
+def read_codes(batch: Batch, name: str, rules: EncodingOptions) -> Readings:
     lists = batch.lists(name)
     # A patient with no codes has an empty map. A null one, or an array, is not a record of codes.
     broken = lists.null | (~lists.keyed & (lists.counts > 0))
@@ -72,7 +72,7 @@ def _entries(
     return matrix, broken
 
 
-def _with_rules(values: Matrix, name: str, rules: Rules) -> Matrix:
+def _with_rules(values: Matrix, name: str, rules: EncodingOptions) -> Matrix:
     moves_zero = name in rules.log or 0 in rules.missing_numbers(name)
     if sparse.issparse(values) and not moves_zero:
         values.data = _apply_rules(values.data, name, rules)
@@ -80,7 +80,7 @@ def _with_rules(values: Matrix, name: str, rules: Rules) -> Matrix:
     return _apply_rules(dense(values), name, rules)
 
 
-def _apply_rules(values: Array, name: str, rules: Rules) -> Array:
+def _apply_rules(values: Array, name: str, rules: EncodingOptions) -> Array:
     if codes := rules.missing_numbers(name):
         # Single precision too, since a code such as 99.9 may have been stored that way.
         values = np.where(

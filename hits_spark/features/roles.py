@@ -13,10 +13,10 @@ from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.features import reasons
 from hits_spark.features.conditions import Condition
+from hits_spark.features.encoding_options import EncodingOptions, column_names, texts
 from hits_spark.features.problems import Problems
 from hits_spark.features.readings import read_columns
 from hits_spark.features.reasons import reason
-from hits_spark.features.rules import Rules, column_names, texts
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import is_missing, quoted, value_key
 from hits_spark.tables.schema import Schema
@@ -154,7 +154,7 @@ class Roles:
                 names["where"].append(text if condition == assumed else str(condition))
         return replace(self, **names)
 
-    def assign(self, batch: Batch, rules: Rules) -> Assignment:
+    def assign(self, batch: Batch, rules: EncodingOptions) -> Assignment:
         """Runs on an executor."""
         arm = self.arms_of(batch)
         outcome, observed, lacking = self._outcomes(batch, rules)
@@ -170,7 +170,9 @@ class Roles:
             usable, +left_out, eligible & ~usable, arm, outcome, weight, cluster, observed
         )
 
-    def _outside(self, batch: Batch, rules: Rules, arm: Array) -> Iterator[tuple[str, Array]]:
+    def _outside(
+        self, batch: Batch, rules: EncodingOptions, arm: Array
+    ) -> Iterator[tuple[str, Array]]:
         """The rows that the study is not about, by reason."""
         judged = [(each.column, *each(batch, rules)) for each in self.conditions]
         for column, met, values in judged:
@@ -181,7 +183,9 @@ class Roles:
             yield reason(reasons.NO_TREATMENT, self.treatment, reasons.MISSING), arm == _NO_ARM
             yield reason(reasons.OTHER_ARM, self.treatment, "has another label"), arm == _OTHER_ARM
 
-    def _outcomes(self, batch: Batch, rules: Rules) -> tuple[Array, Array | None, dict[str, Array]]:
+    def _outcomes(
+        self, batch: Batch, rules: EncodingOptions
+    ) -> tuple[Array, Array | None, dict[str, Array]]:
         """The outcome, whether its event was seen, and the rows that lack either."""
         kind, outcome = reasons.NO_OUTCOME, self._numbers(batch, self.outcome, rules)
         logged = self.outcome in (*rules.log, *rules.log1p)
@@ -203,7 +207,9 @@ class Roles:
             return np.zeros(len(batch), int)
         return batch.labels(self.treatment).map(self._arm_of, int)
 
-    def sampling(self, batch: Batch, rules: Rules) -> tuple[Array, Array | None, dict[str, Array]]:
+    def sampling(
+        self, batch: Batch, rules: EncodingOptions
+    ) -> tuple[Array, Array | None, dict[str, Array]]:
         """Weights and clusters, where the batch has them, and the rows that lack one."""
         weight, cluster, faults = np.ones(len(batch)), None, {}
         if self.weight is not None:
@@ -221,7 +227,7 @@ class Roles:
     def _arm_of(self, label: str) -> int:
         return self._arm_of_key.get(value_key(label), _NO_ARM if is_missing(label) else _OTHER_ARM)
 
-    def _numbers(self, batch: Batch, column: str, rules: Rules) -> Array:
+    def _numbers(self, batch: Batch, column: str, rules: EncodingOptions) -> Array:
         if self.event_labels is None or column != self.event_column:
             return read_columns(batch, [column], rules).values[:, 0]
         status = dict.fromkeys(_keys(self.event_labels), 1) | dict.fromkeys(

@@ -9,11 +9,11 @@ from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.histograms import histograms
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
-from hits_spark.core.nuisance.robust_scores import ArmScores
+from hits_spark.core.nuisance.doubly_robust import ArmScores
 from hits_spark.core.nuisance.support import Support
 from hits_spark.policy.binning import Bins
-from hits_spark.policy.leaves import LeafSums, leaf_numbers
 from hits_spark.policy.search import Branch, leaves_of, sum_in_bins
+from hits_spark.policy.valuing import LeafSums, leaf_numbers
 from hits_spark.postestimation.eligible import Eligible
 from hits_spark.postestimation.robust_scorer import RobustScorer
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hits_spark.features.rules import Rules
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.policy.questions import AtMost, Fork, Leaf, OneOf
 from hits_spark.tables.amounts import is_currency
 from hits_spark.tables.labels import MISSING, is_plain_number, level_key
@@ -16,13 +16,13 @@ _NUMBER = r"([-+]?(?:(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+)(?:e[-+]?\d
 _TRUTH = {"1": "true", "0": "false"}
 
 
-def case_expression(tree: Fork | Leaf, rules: Rules) -> str:
+def case_expression(tree: Fork | Leaf, rules: EncodingOptions) -> str:
     if isinstance(tree, Leaf):
         return f"CASE WHEN TRUE THEN {_text(tree.arm)} END"
     return _nested(tree, rules)
 
 
-def _nested(tree: Fork | Leaf, rules: Rules) -> str:
+def _nested(tree: Fork | Leaf, rules: EncodingOptions) -> str:
     if isinstance(tree, Leaf):
         return _text(tree.arm)
     question = tree.question
@@ -35,7 +35,7 @@ def _nested(tree: Fork | Leaf, rules: Rules) -> str:
     return "\n".join(["CASE", *(textwrap.indent(line, "  ") for line in lines), "END"])
 
 
-def _at_most(question: AtMost, rules: Rules) -> tuple[str, str]:
+def _at_most(question: AtMost, rules: EncodingOptions) -> tuple[str, str]:
     """The conditions for a yes, and for a value that cannot be read."""
     feature, source = question.feature, question.feature.sources[0]
     column, key = _name(source), feature.keys[0]
@@ -63,7 +63,7 @@ def _at_most(question: AtMost, rules: Rules) -> tuple[str, str]:
     return yes, " OR ".join([*broken, f"abs({value}) = double('inf')"])
 
 
-def _one_of(question: OneOf, rules: Rules) -> str:
+def _one_of(question: OneOf, rules: EncodingOptions) -> str:
     source, keys = question.feature.column, [level_key(level) for level in question.levels]
     every = [level_key(level) for level in question.feature.levels]
     spellings = [*keys, *map(str.lower, question.levels), *filter(None, map(_TRUTH.get, keys))]
@@ -93,7 +93,7 @@ def _amount(source: str, unit: str | None) -> str:
     return f"try_cast(replace({digits}, ',', '') AS DOUBLE)"
 
 
-def _is_blank(source: str, rules: Rules, levels: Iterable[str] = ()) -> str:
+def _is_blank(source: str, rules: EncodingOptions, levels: Iterable[str] = ()) -> str:
     marks = {mark for mark in MISSING if mark == mark.lower()} - {*levels}
     marks |= set(map(level_key, rules.missing_values.get(source, ())))
     return f"coalesce({_folded(source)}, '') IN ({_texts(marks)})"

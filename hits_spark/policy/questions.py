@@ -7,7 +7,7 @@ import numpy as np
 
 from hits_spark.core.arrays import Array, dense
 from hits_spark.features.encoding import Category, Numbers
-from hits_spark.features.rules import Rules
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.tables.batch import Batch
 
 
@@ -21,14 +21,14 @@ class AtMost:
     kind: str  # of the column in the table that the rule was learned on
     binary: bool  # whether only a zero answered yes, and the other values were 1 or counts
 
-    def __call__(self, batch: Batch, rules: Rules) -> tuple[Array, Array]:
+    def __call__(self, batch: Batch, rules: EncodingOptions) -> tuple[Array, Array]:
         """Each row's answer, and which rows cannot be read."""
         encoded = self.feature.encode(batch, rules)
         value, missing = dense(encoded.design).T
         below = value <= (-np.inf if self.threshold is None else self.threshold)
         return np.where(missing, self.if_missing, below), encoded.invalid
 
-    def words(self, rules: Rules) -> str:
+    def words(self, rules: EncodingOptions) -> str:
         (name,), is_code = self.feature.labels, self.feature.layout == "codes"
         if self.threshold is None:
             return f"{name} is missing"
@@ -50,12 +50,12 @@ class OneOf:
     if_missing: bool
     kind: str
 
-    def __call__(self, batch: Batch, rules: Rules) -> tuple[Array, Array]:
+    def __call__(self, batch: Batch, rules: EncodingOptions) -> tuple[Array, Array]:
         encoded = self.feature.encode(batch, rules)
         answers = [*(level in self.levels for level in self.feature.levels), self.if_missing]
         return (encoded.design @ np.array(answers, float) > 0) & ~encoded.unseen, encoded.invalid
 
-    def words(self, rules: Rules) -> str:
+    def words(self, rules: EncodingOptions) -> str:
         labels = [*self.levels, *["missing"] * self.if_missing]
         return f"{self.feature.column} is {' or '.join(labels)}"
 

@@ -7,16 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from hits_spark.api import storage
-from hits_spark.api.tags import Tags
+from hits_spark.api.storage import Tags
 from hits_spark.core.arrays import Array
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.display.decision_tree import Drawing, Node
-from hits_spark.display.numbers import interval, level, plain
+from hits_spark.display.numbers import gain_or_loss, interval, level, plain
 from hits_spark.display.terminal import printable
-from hits_spark.display.verdicts import gain_or_loss
 from hits_spark.engines import Frame, as_table
 from hits_spark.features.encoding import Encoding
-from hits_spark.features.rules import Rules
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.policy.case_expression import case_expression
 from hits_spark.policy.questions import AtMost, Estimate, Fork, Leaf, OneOf, questions_in
 from hits_spark.tables.batch import Batch
@@ -35,7 +34,7 @@ class Rule:
     """
 
     tree: Fork | Leaf
-    reading: Rules  # how the table's cells are read
+    reading: EncodingOptions  # how the table's cells are read
     outcome: str  # in words
     arm_names: Mapping[str, str]  # by label, as they are printed
     higher_is_better: bool

@@ -1,10 +1,12 @@
 """What a model estimates, in words."""
 
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.roles import Roles
-from hits_spark.features.rules import Rules
 
 
-def outcome_phrase(roles: Roles, rules: Rules, family: str, name: str | None = None) -> str:
+def outcome_phrase(
+    roles: Roles, rules: EncodingOptions, family: str, name: str | None = None
+) -> str:
     """`name` is what the user calls the outcome, or the event."""
     binary = family == "binomial"
     if roles.horizon is not None:

@@ -13,8 +13,8 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.readings import read_columns
-from hits_spark.features.rules import Rules
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import (
     LabelCounts,
@@ -44,7 +44,7 @@ def too_many_groups(columns: Sequence[str]) -> HITSError:
 class Grouping:
     columns: tuple[str, ...] = ()
     cuts: Mapping[str, Array] = field(default_factory=dict)  # of the columns that are cut
-    rules: Rules = field(default_factory=Rules)  # for reading those
+    rules: EncodingOptions = field(default_factory=EncodingOptions)  # for reading those
 
     @classmethod
     def of(
@@ -53,7 +53,9 @@ class Grouping:
         """Numbers are cut into `quantiles`: by default, only measurements of many values."""
         if quantiles is not None:
             require_number("quantiles", quantiles, 2 if quantiles else 0, 101)
-        rules = Rules(missing_values=encoding.rules.missing_values, units=encoding.rules.units)
+        rules = EncodingOptions(
+            missing_values=encoding.rules.missing_values, units=encoding.rules.units
+        )
         measured = {*encoding.inputs["numbers"]}
         numeric = [
             name

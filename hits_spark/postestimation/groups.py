@@ -11,10 +11,10 @@ import pandas as pd
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.intervals import equality_p_value
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.family import Family
 from hits_spark.core.inference.averages import average_effect, group_covariance
-from hits_spark.core.inference.equality import equality_p_value
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.status import Status, status_names
 from hits_spark.engines import as_table

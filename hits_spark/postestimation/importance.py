@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from hits_spark.core.aggregates.prevalence import are_indicators
+from hits_spark.core.aggregates.columns import are_indicators
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.pooled.posterior import Posterior

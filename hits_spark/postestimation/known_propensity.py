@@ -7,7 +7,7 @@ import numpy as np
 
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, sum_by
-from hits_spark.core.nuisance.robust_scores import CLIP
+from hits_spark.core.nuisance.doubly_robust import CLIP
 from hits_spark.errors import HITSError
 from hits_spark.postestimation.eligible import Eligible, EligibleCohort
 from hits_spark.tables.batch import Batch

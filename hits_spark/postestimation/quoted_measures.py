@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hits_spark.core.estimators.intervals import Effect, Normal
-from hits_spark.core.inference.ratios import log_ratio
+from hits_spark.core.estimators.intervals import Effect, Normal, log_ratio
 
 _MEASURES = ["treated", "control", "difference", "ratio", "number needed to treat"]
 

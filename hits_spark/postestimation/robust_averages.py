@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.core.aggregates.totals import Totals, section
-from hits_spark.core.estimators.intervals import Effect
-from hits_spark.core.inference.equality import equality_p_value
+from hits_spark.core.estimators.intervals import Effect, equality_p_value
 from hits_spark.core.inference.score_means import ScoreSums, mean_effects
-from hits_spark.core.nuisance.robust_scores import POPULATIONS
+from hits_spark.core.nuisance.doubly_robust import POPULATIONS
 from hits_spark.core.status import Status, status_names
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError, HITSWarning

@@ -11,7 +11,7 @@ import numpy as np
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.nuisance.cross_fitting import CrossFit, Plan
-from hits_spark.core.nuisance.robust_scores import ArmScores
+from hits_spark.core.nuisance.doubly_robust import ArmScores
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.features.encoding import Encoding

@@ -1,20 +1,80 @@
-"""The debiased scores of encoded patients. Runs on an executor."""
+"""The batch kernels that add each patient's scores to a table. They run on an executor."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from hits_spark.core.arrays import Array, Matrix, dense_chunks
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Effect, Normal, detectable_excess, power
+from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.inference.ranking import rank_arms
 from hits_spark.core.inference.sparsity import SparsityAssisted
 from hits_spark.core.regression.arm import ArmEstimate
 from hits_spark.core.status import Status, status_names
-from hits_spark.postestimation.row_scorer import Columns, stitched
+from hits_spark.features.encoding import Encoding
 from hits_spark.postestimation.score_options import ScoreOptions
-from hits_spark.postestimation.unsupported import within_horizon, within_support
+from hits_spark.postestimation.unsupported import Reasons, within_horizon, within_support
+from hits_spark.tables.batch import Batch
+
+_TEXT = ("_recommendation", "_status", "_best_arm", "_possible_arms", "_choice")
+_SPARSE_ROWS = 8192
+
+Columns = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class RowScorer:
+    """Encodes a batch, scores its valid rows in chunks, and puts every row back in place."""
+
+    encoding: Encoding
+    suffixes: Sequence[str]
+    prefix: str
+    score: Callable[
+        [Matrix, Array], Columns
+    ]  # of dense or sparse loadings, and their status so far
+    reasons: Reasons | None = None
+
+    @cached_property
+    def outputs(self) -> Mapping[str, str]:
+        kinds = {end: "string" if end in _TEXT else "double" for end in self.suffixes}
+        kinds |= dict.fromkeys(self.reasons.suffixes if self.reasons else (), "string")
+        return {self.prefix + end: kind for end, kind in kinds.items()}
+
+    def __call__(self, batch: Batch) -> Columns:
+        encoded = self.encoding.encode(batch)
+        valid = np.flatnonzero(~encoded.invalid)
+        status = encoded.unseen * Status.UNSUPPORTED
+        columns = {
+            end: np.full(len(batch), None if end in _TEXT else np.nan) for end in self.suffixes
+        }
+        columns["_status"][:] = status_names(np.array(Status.INVALID))
+        for rows, loadings in _chunks(encoded.design, valid):
+            scored = self.score(loadings, status[rows])
+            for end, column in columns.items():
+                column[rows] = scored[end]
+        if self.reasons is not None:
+            columns |= self.reasons(batch, columns["_status"])
+        return {self.prefix + end: column for end, column in columns.items()}
+
+
+def stitched(count: int, parts: Iterable[tuple[Array, Columns]]) -> Columns:
+    """Whole columns, from parts that each hold some of the `count` rows."""
+    whole: Columns = {}
+    for rows, columns in parts:
+        for end, values in columns.items():
+            whole.setdefault(end, np.empty(count, values.dtype))[rows] = values
+    return whole
+
+
+def _chunks(design: Matrix, rows: Array) -> Iterable[tuple[Array, Matrix]]:
+    if not (sparse.issparse(design) and len(rows)):
+        return dense_chunks(design, rows)
+    return ((chunk, design[chunk]) for chunk in np.array_split(rows, 1 + len(rows) // _SPARSE_ROWS))
+
 
 INCONCLUSIVE = "inconclusive"
 _INTERVAL = ("", "_se", "_lower", "_upper")
@@ -171,3 +231,34 @@ def _outcome(fitted: Fit, estimate: ArmEstimate, alpha: float) -> Columns:
         "_upper": upper,
         "_lam": estimate.lam,
     }
+
+
+POOLED = ("_pooled", "_pooled_se", "_pooled_lower", "_pooled_upper", "_chance_better", "_choice")
+
+
+@dataclass(frozen=True, eq=False)
+class PooledScores:
+    debiased: EffectScores
+    posterior: Posterior
+
+    @property
+    def suffixes(self) -> list[str]:
+        return [*self.debiased.suffixes, *POOLED]
+
+    def __call__(self, loadings: Matrix, status: Array) -> Columns:
+        scores, options = self.debiased, self.debiased.options
+        columns = scores(loadings, status)
+        effect, outcomes = self.posterior.effect(loadings, scores.pair)
+        sign, largest = 1 if scores.higher_is_better else -1, scores.fitted.family.largest_effect
+        lower, upper = np.clip(effect.interval(options.alpha), -largest, largest)
+        benefit = effect if sign > 0 else -effect
+        choice = np.where(benefit.value > options.margin, *scores.pair)
+        if scores.rank:
+            # Where another arm has nobody like the patient, the choice is within the pair.
+            best = np.argmax(sign * outcomes, axis=1)
+            choice = np.where(columns["_best_arm"] == INCONCLUSIVE, choice, best)
+        choice[columns["_status"] == "unsupported"] = -1
+        names = np.array([*scores.arm_names, INCONCLUSIVE], object)
+        chance = 1 - benefit.p_above(options.margin)
+        added = effect.value, effect.se, lower, upper, chance, names[choice]
+        return columns | dict(zip(POOLED, added, strict=True))

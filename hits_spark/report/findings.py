@@ -14,14 +14,14 @@ from hits_spark.core.inference.averages import require_target
 from hits_spark.descriptions.causal_options import ROBUST_OPTIONS
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.balance import balance_table, feature_moments
-from hits_spark.diagnostics.rarity import hidden_features, indicators, rare_columns
+from hits_spark.diagnostics.privacy import hidden_features, indicators, rare_columns
 from hits_spark.display.disclosure import Counts
 from hits_spark.display.names import DisplayNames
 from hits_spark.display.overview import Overview
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
+from hits_spark.features.encoding_options import column_names
 from hits_spark.features.reader import RowReader, TableCohort
-from hits_spark.features.rules import column_names
 from hits_spark.postestimation.scoring import INCONCLUSIVE
 from hits_spark.report.effects import Effects, Spread, summarise_effects
 from hits_spark.report.forest import Subgroups

@@ -17,7 +17,7 @@ from hits_spark.diagnostics.negative_controls import (
     has_controls,
     negative_controls,
 )
-from hits_spark.diagnostics.rarity import few_events, hidden_features, rare_columns
+from hits_spark.diagnostics.privacy import few_events, hidden_features, rare_columns
 from hits_spark.diagnostics.sensitivity import e_values
 from hits_spark.display.overview import Overview
 from hits_spark.display.pages import notebook_summary, render

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from hits_spark.api.fitting import cohort_of
 from hits_spark.api.model import HITSModel
+from hits_spark.api.preparation import cohort_of
 from hits_spark.core.aggregates.cohort import Rows, Step
 from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.pooled.posterior import Posterior
+from hits_spark.core.inference.lack_of_fit import Misfit
 from hits_spark.core.settings import Settings
 from hits_spark.diagnostics.grid import Grid
-from hits_spark.diagnostics.misfit import Misfit, MisfitCheck
+from hits_spark.diagnostics.misfit import MisfitCheck
 from hits_spark.diagnostics.overlap import Overlap, OverlapCheck
 from hits_spark.engines import as_table, is_spark, native
 from hits_spark.errors import HITSError

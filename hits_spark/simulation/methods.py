@@ -14,7 +14,7 @@ from hits_spark.core.comparators import debiased_lasso, one_constraint, plugin_l
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
 from hits_spark.core.inference.averages import average_effect
-from hits_spark.core.inference.reliability import strains
+from hits_spark.core.inference.reliability import reliability_findings
 from hits_spark.core.settings import universal_level
 from hits_spark.errors import HITSError
 from hits_spark.simulation import choices
@@ -37,7 +37,7 @@ def assess(trial: Trial, fitted: Fit) -> Iterator[Record]:
     if trial.average is not None:
         average, _ = average_effect(fitted, PAIR, [fitted.populations["all"]])
         records += judge(average, trial.average, ["average"])
-    warned = float(any(any(strains(fitted, index)) for index in PAIR))
+    warned = float(any(any(reliability_findings(fitted, index)) for index in PAIR))
     return (record | {"warned": warned} for record in records)
 
 

@@ -68,7 +68,7 @@ def events():
 
 def keep_what_format_2_added(root):
     """The pooled scores of the models that are there, and a model of a built cohort."""
-    from hits_spark.cohorts import build_cohort, untreated_patients
+    from hits_spark.cohorts.building import build_cohort, untreated_patients
 
     for kind in MODELS:
         scores = HITSModel.load(root / kind / "model").transform(cohort().head(SCORED), pooled=True)

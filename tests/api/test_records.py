@@ -16,7 +16,7 @@ from hits_spark.core.aggregates.cohort import InMemory, Rows
 from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.histograms import histograms
 from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.inference.reliability import strains
+from hits_spark.core.inference.reliability import reliability_findings
 from hits_spark.core.nuisance.censoring import Censoring, FollowUp
 from hits_spark.core.nuisance.support import Support
 from hits_spark.diagnostics.weighting import Weighting
@@ -140,7 +140,10 @@ def test_unequal_errors_are_not_taken_for_many_small_effects():
     def warned(**traits):
         design = RecordDesign("", 500, columns=100, **traits)
         fits = (design.draw(np.random.default_rng(seed)).fit() for seed in range(10))
-        return sum(any("too small" in s for arm in (0, 1) for s in strains(f, arm)) for f in fits)
+        return sum(
+            any("too small" in s for arm in (0, 1) for s in reliability_findings(f, arm))
+            for f in fits
+        )
 
     assert warned(noise="unequal") <= 1 and warned(small=0.5) > 5
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from hits_spark import HITSError, HITSModel, SharedEncoding, SiteMoments
-from hits_spark.api import tags
+from hits_spark.api import storage
 from hits_spark.api.migrations import FORMAT_VERSION
 from hits_spark.core import constants
 from tests.api import saved_kinds
@@ -59,7 +59,7 @@ def test_every_kind_of_model_gives_its_stored_pooled_scores(version, kind):
 
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
 def test_a_stored_definition_finds_and_scores_the_same_patients(version):
-    from hits_spark.cohorts import untreated_patients
+    from hits_spark.cohorts.building import untreated_patients
 
     folder = SAVED / f"v{version}" / "built"
     model, expected = HITSModel.load(folder / "model"), pd.read_parquet(folder / "scores.parquet")
@@ -116,11 +116,11 @@ def test_a_constant_moves_new_models_and_no_saved_one(saved, monkeypatch):
 
 def test_renaming_a_class_changes_no_tag(tmp_path):
     model = fit(make_cohort())
-    tags.PARTS["Arm"].__name__ = "Renamed"
+    storage.PARTS["Arm"].__name__ = "Renamed"
     try:
         model.save(tmp_path / "model")
     finally:
-        tags.PARTS["Arm"].__name__ = "Arm"
+        storage.PARTS["Arm"].__name__ = "Arm"
     assert "Renamed" not in (tmp_path / "model" / "content.json").read_text()
     assert HITSModel.load(tmp_path / "model").arms == ["usual", "new"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hits_spark.cohorts import build_cohort
+from hits_spark.cohorts.building import build_cohort
 
 INDEX = pd.Timestamp("2020-03-01")
 STUDY = {"arms": {"a": ["A"], "b": ["B"]}, "outcome": ["Y"]}

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hits_spark import HITSError, HITSWarning
-from hits_spark.cohorts import build_cohort, untreated_patients
+from hits_spark.cohorts.building import build_cohort, untreated_patients
 from tests.cohorts.records import INDEX, STUDY, built, events_of, plain, random_events, user
 
 FEATURES = ["age", "sex", "year", "care_days", "codes", "codes_30", "latest", "measured"]

@@ -12,7 +12,7 @@ import pytest
 
 from hits_spark import HITSError, HITSModel
 from hits_spark.cli import main
-from hits_spark.cohorts import build_cohort
+from hits_spark.cohorts.building import build_cohort
 from tests.cohorts import records
 from tests.cohorts.records import BLEED, CELECOXIB, CRP, DICLOFENAC, STOMACH, ULCER, plain
 from tests.mlflow.support import store_uri

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hits_spark import HITSError, HITSWarning, with_codes
+from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.readings import read_codes
-from hits_spark.features.rules import Rules
 from hits_spark.tables.local import LocalTable
 from tests.support import assert_same_effects, fit, make_cohort
 
@@ -89,7 +89,7 @@ def test_dicts_and_arrow_maps_read_as_their_sums(cells):
     for column in (pd.Series(cells, dtype=object), pd.arrays.ArrowExtensionArray(maps)):
         table = LocalTable(pd.DataFrame({"codes": column}).iloc[1:])
         (batch,) = table.batches(table.schema.select(vectors=["codes"]))
-        read = read_codes(batch, "codes", Rules())
+        read = read_codes(batch, "codes", EncodingOptions())
         expected = [
             [sum(n for code, n in (cell or {}).items() if code.strip() == key) for key in read.keys]
             for cell in cells[1:]

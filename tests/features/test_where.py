@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hits_spark import HITS, HITSError
-from hits_spark.api.survey import survey_table
+from hits_spark.api.preparation import scan_table
 from hits_spark.engines import as_table
 from hits_spark.features.problems import Problems
 from tests.support import ROLES, fit, make_cohort
@@ -29,7 +29,7 @@ def kept(condition):
     """The number of rows that meet it."""
     problems, study = Problems(), HITS(**ROLES, features="x0", where=[condition])
     with problems.refusing():
-        survey = survey_table(study, as_table(TABLE), {}, problems, try_moments=False)
+        survey = scan_table(study, as_table(TABLE), {}, problems, try_moments=False)
     return survey.first_pass["assigned"].total()
 
 

@@ -88,7 +88,7 @@ class CohortMoments:
 
     folds: Sequence[Sequence[Moments]]  # by arm
     arms: Sequence[Moments]
-    pooled: Moments
+    overall: Moments
     columns: Columns
     outcome_squares: dict[int, WeightedSquares]  # by arm; sites send none
 
@@ -99,5 +99,5 @@ class CohortMoments:
             by_arm.setdefault(arm, []).append(moments)
         folds = list(by_arm.values())
         arms = [pool(parts) for parts in folds]
-        pooled = pool(arms)
-        return cls(folds, arms, pooled, Columns.of(pooled), section(totals, "outcome squares"))
+        overall = pool(arms)
+        return cls(folds, arms, overall, Columns.of(overall), section(totals, "outcome squares"))

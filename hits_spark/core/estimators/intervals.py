@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+from scipy.stats import chi2
 
 from hits_spark.core.arrays import Array
 from hits_spark.core.family import FAMILIES, Family
@@ -121,3 +122,22 @@ def power(se: Array, excess: float, alpha: float) -> Array:
 def detectable_excess(se: Array, target_power: float, alpha: float) -> Array:
     """The inverse of `power`."""
     return (critical_value(alpha) + ndtri(target_power)) * se
+
+
+def log_ratio(effect: Effect) -> Normal:
+    """By the delta method. NaN unless both arms' means are above zero."""
+    family, arms = effect.family, (effect.treated, effect.control)
+    means = np.array([family.mean(arm.value) for arm in arms])
+    means[:, (means <= 0).any(axis=0)] = np.nan
+    a, b = np.array([family.slope(arm.value) for arm in arms]) / means
+    variance = a**2 * effect.treated.variance + b**2 * effect.control.variance
+    return Normal(np.log(means[0] / means[1]), variance - 2 * a * b * effect.covariance)
+
+
+def equality_p_value(estimates: Array, covariance: Array) -> float:
+    """NaN if they cannot differ. Differences that the others imply add no degree of freedom."""
+    differences = np.diff(np.eye(len(estimates)), axis=0)
+    variances, axes = np.linalg.eigh(differences @ covariance @ differences.T)
+    free = variances > 1e-9 * np.diag(covariance).min(initial=np.inf)
+    statistic = ((differences @ estimates @ axes)[free] ** 2 / variances[free]).sum()
+    return float(chi2.sf(statistic, free.sum())) if free.any() else np.nan

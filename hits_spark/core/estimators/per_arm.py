@@ -1,17 +1,26 @@
 """The fit from end to end, as a few passes over a cohort. Runs on the driver."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg, sparse
 
 from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, InMemory, Rows, arm_moments
+from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.totals import Totals, section
-from hits_spark.core.arrays import Array
+from hits_spark.core.arrays import (
+    Array,
+    Matrix,
+    dense,
+    row_dots,
+    scale_rows,
+    sparse_origin,
+    subtract_row,
+    sum_by,
+)
 from hits_spark.core.constants import Constants
-from hits_spark.core.estimators.clusters import DesignEffect
 from hits_spark.core.estimators.fit import CovarianceRows, Fit
-from hits_spark.core.estimators.leverage import with_kept_rows
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.estimators.sandwich import Sandwich
 from hits_spark.core.family import FAMILIES
@@ -51,7 +60,7 @@ def fit_arms(
     meat: dict[tuple[int, int], Array] = {}
     constants = Constants.current()
     if settings.variance == "model" and settings.family == "gaussian":
-        groups = {"all": moments.pooled, **{str(i): sums for i, sums in enumerate(moments.arms)}}
+        groups = {"all": moments.overall, **{str(i): sums for i, sums in enumerate(moments.arms)}}
         predictors = [arm.predictor for arm in arms]
         populations = {
             name: Population.from_moments(sums, predictors) for name, sums in groups.items()
@@ -65,7 +74,7 @@ def fit_arms(
         constants = replace(constants, variance_floor=floor)
 
     selected = np.unique(np.concatenate([arm.live[arm.selected] for arm in arms]))
-    covariance = moments.pooled.scatter[selected, :-1] / moments.pooled.weight
+    covariance = moments.overall.scatter[selected, :-1] / moments.overall.weight
     plain = np.array([(sums.mean[:-1], sums.variance[:-1]) for sums in moments.arms])
     return Fit(
         settings,
@@ -131,3 +140,74 @@ def _populations(rows: Rows, predictors: Sequence[LinearPredictor], settings: Se
             groups, rows.design, rows.sampling_weight, rows.cluster, predictors, family
         ).items()
     }
+
+
+@dataclass(frozen=True, eq=False)
+class DesignEffect:
+    """One pass, on whole clusters: the variance of X'y by cluster, over that by patient.
+
+    It sets the penalty and `lam`, so that a repeated patient is not taken for new evidence.
+    """
+
+    outcome_means: Sequence[float]
+    columns: Columns
+
+    def __call__(self, rows: Rows) -> Totals:
+        mean, scale = self.columns.mean, self.columns.scale
+        origin = sparse_origin(mean, scale)
+        precision = np.divide(1, scale**2, out=np.zeros_like(scale), where=scale > 0)
+        totals: Totals = {}
+        for arm, members in rows.by_arm():
+            assert members.cluster is not None
+            residual = members.weight * (members.outcome - self.outcome_means[arm])
+            scores = scale_rows(subtract_row(members.design, origin), residual)
+            sums = sum_by(members.cluster, scores), sum_by(members.cluster, residual)
+            by_cluster = _centred_squares(*sums, mean - origin) @ precision
+            by_patient = _centred_squares(scores, residual, mean - origin) @ precision
+            totals["design_effect", arm] = np.array([by_cluster, by_patient, len(sums[1])])
+        return totals
+
+    @staticmethod
+    def finish(totals: Totals, arm: int) -> tuple[float, int]:
+        """The arm's design effect, at least 1, and its number of clusters."""
+        by_cluster, by_patient, clusters = totals["design_effect", arm]
+        return max(1.0, by_cluster / by_patient if by_patient else 1.0), int(clusters)
+
+
+def _centred_squares(scores: Matrix, residual: Array, centre: Array) -> Array:
+    """Column sums of (scores - residual centre')^2, without filling a sparse matrix in."""
+    squares = scores.multiply(scores) if sparse.issparse(scores) else scores**2
+    raw = np.asarray(dense(squares.sum(axis=0))).ravel()
+    return raw - 2 * centre * (scores.T @ residual) + centre**2 * (residual @ residual)
+
+
+MOST_KEPT_ROWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class _Highest:
+    leverage: Array
+    rows: Array
+
+    def trimmed(self) -> "_Highest":
+        kept = np.argsort(-self.leverage)[:MOST_KEPT_ROWS]
+        return _Highest(self.leverage[kept], self.rows[kept])
+
+    def __add__(self, other: "_Highest") -> "_Highest":
+        leverage = np.append(self.leverage, other.leverage)
+        return _Highest(leverage, np.vstack([self.rows, other.rows])).trimmed()
+
+
+def with_kept_rows(cohort: Cohort, arms: Sequence[Arm]) -> list[Arm]:
+    """One pass. The arms that it returns hold patients' rows."""
+    inverses = [linalg.pinvh(arm.gram) for arm in arms]
+
+    def highest(rows: Rows) -> Totals:
+        totals: Totals = {}
+        for index, members in rows.by_arm():
+            x = arms[index].standardise(dense(members.design), np.ones(len(members.arm)))
+            totals[index] = _Highest(row_dots(x @ inverses[index], x), x).trimmed()
+        return totals
+
+    totals = cohort.total(highest, "Keeping the rows of highest leverage")
+    return [replace(arm, kept_rows=totals[index].rows) for index, arm in enumerate(arms)]

@@ -4,13 +4,11 @@ import numpy as np
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from hits_spark.core.aggregates.prevalence import are_indicators, carrier_share
+from hits_spark.core.aggregates.columns import are_indicators, carrier_share
 from hits_spark.core.arrays import Array, row_dots
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
-from hits_spark.core.estimators.pooled.allowances import doubted, widened
-from hits_spark.core.estimators.pooled.chains import Prior
-from hits_spark.core.estimators.pooled.convergence import DRAWS, SlopeDraws
+from hits_spark.core.estimators.pooled.chains import DRAWS, Prior, SlopeDraws
 from hits_spark.core.estimators.pooled.likelihood import Likelihood
 from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.inference.averages import average_effect
@@ -32,7 +30,9 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
         with threadpool_limits(1):
             sample = SlopeDraws.sample(likelihood, PRIOR, _jump_shares(fitted, codes)[live], rng)
         draws = widened(sample.draws, np.array([arm.size for arm in fitted.arms]), PRIOR)
-        slopes[..., live] = likelihood.unit * doubted(draws, likelihood, _white_normals(1, rng)[0])
+        slopes[..., live] = likelihood.unit * hedged_toward_constant(
+            draws, likelihood, _white_normals(1, rng)[0]
+        )
         jumped[:, live], error = sample.jumped, sample.monte_carlo_error
 
     levels = _mean_outcomes(fitted, terms, rng)
@@ -92,3 +92,30 @@ def _level(fitted: Fit, index: int, mean_outcomes: Array, slopes: Array, scale: 
         change = slopes[:, arm.live] - arm.coefficients
         level -= (0.5 - family.mean(at_pivot)) * row_dots(change @ arm.gram, change)
     return level - slopes @ ((pivot - fitted.columns.mean) / scale)
+
+
+# The draws are spread by up to this share more; by half of it where a typical background would
+# be `_HALF_DETECTABLE` standard errors from zero.
+WIDENING, _HALF_DETECTABLE = 0.5, 4.0
+# The arms' mean differences are halved if they hold this share of the draws' variance.
+_HALF_RELIABLE = 0.2
+
+
+def widened(draws: Array, sizes: Array, prior: Prior) -> Array:
+    """Modifiers too faint to detect leave the posterior too sure. `draws` are (K, m, p)."""
+    difference_variance = 2 * np.mean(1 / sizes)
+    detectability = prior.own_background**2 / (difference_variance * np.sqrt(2 * draws.shape[2]))
+    mean = draws.mean(axis=1, keepdims=True)
+    return mean + (1 + WIDENING / (1 + detectability / _HALF_DETECTABLE)) * (draws - mean)
+
+
+def hedged_toward_constant(draws: Array, likelihood: Likelihood, normals: Array) -> Array:
+    """The prior never lets the effect be the same for everyone, though often it nearly is.
+
+    So where the arms' differences are mostly noise, they move from the mean into the spread.
+    """
+    apart = draws - draws.mean(axis=0)
+    mean = apart.mean(axis=1, keepdims=True)
+    seen, thought = (np.mean(each @ likelihood.information * each) for each in (mean, apart))
+    doubt = 1 / (1 + (seen / thought / _HALF_RELIABLE) ** 4)
+    return draws + doubt * mean * (normals[:, None] - 1)

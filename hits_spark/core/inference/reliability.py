@@ -14,7 +14,7 @@ IMBALANCE = 2.0
 LEFTOVER_Z = 2.0
 
 
-def strains(fitted: Fit, index: int) -> Iterator[str]:
+def reliability_findings(fitted: Fit, index: int) -> Iterator[str]:
     """Each as the end of a sentence about the arm."""
     arm = fitted.arms[index]
     if arm.size < FEW_PATIENTS:

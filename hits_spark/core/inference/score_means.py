@@ -11,7 +11,7 @@ from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, sum_by
 from hits_spark.core.estimators.intervals import Effect, Normal
 from hits_spark.core.family import FAMILIES
-from hits_spark.core.nuisance.robust_scores import ArmScores
+from hits_spark.core.nuisance.doubly_robust import ArmScores
 from hits_spark.core.status import Status
 
 Key = TypeVar("Key")
@@ -43,7 +43,9 @@ class ScoreSums:
         over: str,
     ) -> dict[Key, "ScoreSums"]:
         """From a batch of whole clusters, and each group's row mask. Runs on an executor."""
-        tilt, weight = (part * rows.sampling_weight for part in scores.tilt(pair, over))
+        tilt, weight = (
+            part * rows.sampling_weight for part in scores.population_weights(pair, over)
+        )
         expected, corrected = scores.expected[:, pair], scores.scores[:, pair]
         known = scores.received[:, pair] * (scores.seen > 0)[:, None]
         terms = np.column_stack(

@@ -16,8 +16,8 @@ from hits_spark.core.aggregates.moments import Moments, pool
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array, Matrix, side_by_side
 from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
+from hits_spark.core.nuisance.doubly_robust import CLIP, ArmScores
 from hits_spark.core.nuisance.refits import Refit
-from hits_spark.core.nuisance.robust_scores import CLIP, ArmScores
 from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
 from hits_spark.errors import HITSError
 

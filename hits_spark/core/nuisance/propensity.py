@@ -19,7 +19,7 @@ def fit_propensity(cohort: Cohort, pair: tuple[int, int]) -> LinearPredictor | N
     if not any(0 < sums.mean[-1] < 1 for sums in section(totals, "moments").values()):
         return None
     moments = CohortMoments.of(totals)
-    problem = ArmProblem(moments.pooled, moments.columns, moments.pooled.effective_count)
+    problem = ArmProblem(moments.overall, moments.columns, moments.overall.effective_count)
     (fit,) = fit_logistic(assignments, [problem], Settings(family="binomial"))
     return fit.predictor
 

@@ -55,13 +55,13 @@ class Support:
         limits = np.outer([-np.inf, np.inf], np.ones(len(columns.mean)))
         if not chosen.size:
             return cls(limits[0], limits[1], (), horizon)
-        pooled = sum(by_arm[1:], by_arm[0])
-        limits[:, chosen] = _far_limits(pooled, columns, chosen)
+        overall = sum(by_arm[1:], by_arm[0])
+        limits[:, chosen] = _far_limits(overall, columns, chosen)
         log_level = np.log(GAP_LEVEL / sum(counts.nnz + len(chosen) for counts in by_arm))
         gaps = [
             gap
             for arm, counts in enumerate(by_arm if by_arm[1:] else ())
-            for gap in _gaps(arm, counts, pooled, columns, chosen, log_level / independent)
+            for gap in _gaps(arm, counts, overall, columns, chosen, log_level / independent)
         ]
         return cls(limits[0], limits[1], gaps, horizon)
 
@@ -106,9 +106,9 @@ def _rows(histogram: Matrix) -> Iterator[tuple[Array, Array]]:
     return zip(*parts, strict=True)
 
 
-def _far_limits(pooled: Matrix, columns: Columns, chosen: Array) -> Array:
-    patients, ends, reaches = pooled[0].sum(), [], [np.zeros(1)]
-    for column, (bins, counts) in zip(chosen, _rows(pooled), strict=True):
+def _far_limits(overall: Matrix, columns: Columns, chosen: Array) -> Array:
+    patients, ends, reaches = overall[0].sum(), [], [np.zeros(1)]
+    for column, (bins, counts) in zip(chosen, _rows(overall), strict=True):
         edges, below = lower_edges(columns, column, np.array([bins, bins + 1])), np.cumsum(counts)
         trimmed = min(_OUTLIERS, (patients - 1) // 2)
         first, last = np.searchsorted(below, [trimmed + 1, patients - trimmed])
@@ -126,12 +126,12 @@ def _far_limits(pooled: Matrix, columns: Columns, chosen: Array) -> Array:
 
 
 def _gaps(
-    arm: int, in_arm: Matrix, pooled: Matrix, columns: Columns, chosen: Array, log_level: float
+    arm: int, in_arm: Matrix, overall: Matrix, columns: Columns, chosen: Array, log_level: float
 ) -> Iterator[Gap]:
-    patients, members = pooled[0].sum(), in_arm[0].sum()
+    patients, members = overall[0].sum(), in_arm[0].sum()
     # Had the arms been drawn by lot, so many patients in a row would hardly all have missed it.
     fewest = log_level / np.log1p(-members / patients)
-    rows = zip(chosen.tolist(), _rows(pooled), _rows(in_arm), strict=True)
+    rows = zip(chosen.tolist(), _rows(overall), _rows(in_arm), strict=True)
     for column, (bins, counts), (arm_bins, arm_counts) in rows:
         posts = np.concatenate([[-1], np.searchsorted(bins, arm_bins), [len(bins)]])
         before = np.append(0, np.cumsum(counts))

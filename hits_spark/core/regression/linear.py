@@ -51,7 +51,7 @@ class ArmProblem:
         second /= np.outer(units, units)
         return Regression(second[:-1, :-1].copy(), second[:-1, -1].copy(), float(second[-1, -1]))
 
-    def support(self, lasso: Array, penalty: float, elsewhere: Array) -> Array:
+    def active_set(self, lasso: Array, penalty: float, elsewhere: Array) -> Array:
         """The columns that the Lasso chose, less any that the others nearly repeat.
 
         As far as the arm's size allows, it adds those that matter most `elsewhere`: in other arms.
@@ -60,13 +60,13 @@ class ArmProblem:
         room = max(0, int(self.size / PATIENTS_A_COLUMN) - len(selected))
         borrowed = np.argsort(-strength, kind="stable")[: min(room, np.count_nonzero(strength))]
         tolerance = COLLINEAR if penalty else SINGULAR
-        support = self.regression.independent(np.append(selected, borrowed), tolerance)
-        if self.size - len(support) < 2:
+        active = self.regression.independent(np.append(selected, borrowed), tolerance)
+        if self.size - len(active) < 2:
             raise HITSError(
-                f"An arm of {self.size:.0f} effective patients cannot support the {len(support)} "
+                f"An arm of {self.size:.0f} effective patients cannot support the {len(active)} "
                 "columns that were selected. Raise `penalty`, or use fewer features."
             )
-        return support
+        return active
 
     def predictor(self, coefficients: Array) -> LinearPredictor:
         mean = self.moments.mean
@@ -79,16 +79,16 @@ class ArmProblem:
         settings: Settings,
         penalty: float,
         lasso: Array,
-        support: Array,
+        active: Array,
         noise: float | None = None,
     ) -> Arm:
         """The fitted arm. The `noise` comes from its residuals unless the family fixes it."""
         refit = settings.method == "refit"
-        coefficients = self.regression.least_squares(support) if refit else lasso
+        coefficients = self.regression.least_squares(active) if refit else lasso
         # A logistic arm's noise is 4 when half of its patients have the event, and more otherwise.
         information = 1.0 if noise is None else 4 / noise
         if noise is None:
-            freedom = self.size - len(support) - 1
+            freedom = self.size - len(active) - 1
             noise = self.regression.mean_squared_error(coefficients) * self.size / freedom
         return Arm(
             count=self.moments.count,
@@ -103,14 +103,14 @@ class ArmProblem:
             cross=self.regression.cross,
             penalty=penalty,
             lasso=lasso,
-            refitted=support if refit else support[:0],
+            refitted=active if refit else active[:0],
             coefficients=coefficients,
             noise=noise,
             lam=settings.lam_for(self.size, len(self.live), information),
         )
 
 
-def supports(
+def refit_columns(
     problems: Sequence[ArmProblem],
     lassos: Sequence[Array],
     penalties: Sequence[float],
@@ -125,7 +125,9 @@ def supports(
     if settings.method == "refit":
         for problem, lasso in zip(problems, lassos, strict=True):
             strength[problem.live] = np.maximum(strength[problem.live], np.abs(lasso))
-    return [p.support(b, a, strength) for p, b, a in zip(problems, lassos, penalties, strict=True)]
+    return [
+        p.active_set(b, a, strength) for p, b, a in zip(problems, lassos, penalties, strict=True)
+    ]
 
 
 def fit_linear(
@@ -135,10 +137,10 @@ def fit_linear(
         _penalty(p, settings, arm_folds) for p, arm_folds in zip(problems, folds, strict=True)
     ]
     lassos = [p.regression.lasso(penalty) for p, penalty in zip(problems, penalties, strict=True)]
-    chosen = supports(problems, lassos, penalties, settings)
+    chosen = refit_columns(problems, lassos, penalties, settings)
     fits = zip(problems, penalties, lassos, chosen, strict=True)
     return [
-        problem.arm(settings, penalty, lasso, support) for problem, penalty, lasso, support in fits
+        problem.arm(settings, penalty, lasso, active) for problem, penalty, lasso, active in fits
     ]
 
 

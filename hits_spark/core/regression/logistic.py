@@ -13,7 +13,7 @@ from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array
 from hits_spark.core.family import FAMILIES
 from hits_spark.core.regression.arm import Arm
-from hits_spark.core.regression.linear import ArmProblem, supports
+from hits_spark.core.regression.linear import ArmProblem, refit_columns
 from hits_spark.core.regression.newton_pass import SHARES, NewtonPass, Trial
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.settings import Settings, universal_level
@@ -36,11 +36,11 @@ def fit_logistic(cohort: Cohort, problems: Sequence[ArmProblem], settings: Setti
     close_enough = 1e-7 if unpenalised else 0.5
     _descend(cohort, searches, _Search.lasso, close_enough=close_enough, final=not refits)
     lassos = [search.lasso() for search in searches]
-    chosen = supports(
+    chosen = refit_columns(
         [s.problem for s in searches], lassos, [s.penalty for s in searches], settings
     )
-    for search, lasso, support in zip(searches, lassos, chosen, strict=True):
-        search.hold(lasso, support)
+    for search, lasso, active in zip(searches, lassos, chosen, strict=True):
+        search.hold(lasso, active)
     if refits:
         _descend(cohort, searches, _Search.refit, close_enough=0.2, final=True, at_least=1)
     return [search.arm(settings) for search in searches]
@@ -77,7 +77,7 @@ class _Search:
         flat, everything = problem.predictor(np.zeros(len(plain.live))), np.ones(len(units) - 1)
         search = cls(flat, problem, moments, penalty, everything, everything > 0)
         slopes = problem.predictor(search.lasso()).slopes
-        search.feel(working.scatter[:-1] @ np.append(-slopes, 1))
+        search.update_pull(working.scatter[:-1] @ np.append(-slopes, 1))
         return search
 
     @property
@@ -89,7 +89,7 @@ class _Search:
         """Of each column before weighting: the unit of its penalty."""
         return np.sqrt(self.plain.variance[:-1])
 
-    def feel(self, gradient: Array) -> None:
+    def update_pull(self, gradient: Array) -> None:
         """Set each column's pull. Once the refit's columns are held, no other can enter."""
         limit = self.penalty * self.spread * self.plain.weight
         self.pull = np.divide(abs(gradient), limit, out=np.ones_like(limit), where=limit > 0)
@@ -102,15 +102,15 @@ class _Search:
         units = self.spread[live] / self.problem.columns.scale[live]
         return replace(self.problem.regression, units=units).lasso(self.penalty * self.noise)
 
-    def hold(self, lasso: Array, support: Array) -> None:
+    def hold(self, lasso: Array, active: Array) -> None:
         live, width = self.problem.live, len(self.pull)
-        self.held = np.zeros(width), np.isin(np.arange(width), live[support])
+        self.held = np.zeros(width), np.isin(np.arange(width), live[active])
         self.held[0][live], self.pull = lasso, self.held[1] * 1.0
 
     def refit(self) -> Array:
         assert self.held is not None
-        support = np.flatnonzero(self.held[1][self.problem.live])
-        return self.problem.regression.least_squares(support)
+        active = np.flatnonzero(self.held[1][self.problem.live])
+        return self.problem.regression.least_squares(active)
 
     def arm(self, settings: Settings) -> Arm:
         assert self.held is not None
@@ -141,7 +141,7 @@ class _Search:
             self.retry = points[best]
             return False
         self.predictor, self.problem, self.retry = goal, replace(self.problem, moments=sums), None
-        self.feel(gradient[:-1] - gradient[-1] * self.plain.mean[:-1])
+        self.update_pull(gradient[:-1] - gradient[-1] * self.plain.mean[:-1])
         return True
 
 

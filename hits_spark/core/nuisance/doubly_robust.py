@@ -40,7 +40,7 @@ class ArmScores:
         counted = self.received * self.seen[:, None]
         return doubly_robust(self.expected, self.outcome[:, None], counted, self.chance)
 
-    def tilt(self, pair: tuple[int, int], over: str) -> tuple[Array, Array]:
+    def population_weights(self, pair: tuple[int, int], over: str) -> tuple[Array, Array]:
         """How much each patient counts in a population: given their features, and their arm too.
 
         The second is the first plus its first-order error, so a mean that is weighted by it needs

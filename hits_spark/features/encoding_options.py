@@ -1,4 +1,4 @@
-"""The user's rules for turning columns into features."""
+"""How the user asks for columns to be turned into features."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -30,7 +30,7 @@ def column_names(names: Any) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rules:
+class EncodingOptions:
     """See docs/configuration.md for each rule."""
 
     features: Sequence[str] | None = None
@@ -71,7 +71,9 @@ class Rules:
                 "and cannot be both `categorical` and `numeric`."
             )
 
-    def spelt_as(self, schema: Schema, taken: Sequence[str], problems: Problems) -> "Rules":
+    def spelt_as(
+        self, schema: Schema, taken: Sequence[str], problems: Problems
+    ) -> "EncodingOptions":
         """The same rules in the table's own spelling. A wildcard passes over what is `taken`."""
 
         def columns(pattern: str) -> list[str]:
