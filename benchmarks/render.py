@@ -11,9 +11,8 @@ from typing import Any
 import pandas as pd
 
 from benchmarks import coverage
-from hits_spark.cli.config import Config
-from hits_spark.cli.config.section import description_of
-from hits_spark.descriptions.output_columns import EFFECTS
+from hits_spark.cli.config import SECTIONS, by_title, shown_default
+from hits_spark.options.output_columns import EFFECTS
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
@@ -36,18 +35,20 @@ def _cell(value: Any) -> str:
 
 def keys() -> str:
     parts = []
-    for section in Config.__bases__:
+    for title, declared in by_title(SECTIONS).items():
         rows = [
             (
-                f"`{name}`",
-                description_of(name, field),
-                "" if field.default in (None, [], {}) else f"`{field.default}`",
+                f"`{key.name}`",
+                key.metadata["meaning"],
+                shown_default(key) and f"`{shown_default(key)}`",
             )
-            for name, field in section.model_fields.items()
+            for key in declared
         ]
         table = pd.DataFrame(rows, columns=["Key", "Meaning", "Default"])
-        title = section.__doc__[0].upper() + section.__doc__[1:]
-        parts.append(f"## {title}\n\n{markdown(table.loc[:, (table != '').any()])}")
+
+        parts.append(
+            f"## {title[0].upper()}{title[1:]}\n\n{markdown(table.loc[:, (table != '').any()])}"
+        )
     return "\n\n".join(parts)
 
 

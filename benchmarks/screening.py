@@ -14,6 +14,7 @@ from scipy import sparse, special
 
 from benchmarks.common import ROLES, keep
 from hits_spark import HITS, with_matrix
+from hits_spark.core.outcomes.family import family_named
 
 PATIENTS, CODES, KEPT, SCORED = 4000, 20_000, 100, 300
 
@@ -45,7 +46,7 @@ def draw(design: Design, seed: int) -> tuple[pd.DataFrame, sparse.csr_matrix, np
     arm = rng.random(PATIENTS) < special.expit(design.on_treatment * (burden - burden.mean()))
     means = design.on_outcome * burden + np.outer(design.modifier, x[:, 0].toarray())
     means[0] += 0.5
-    if design.family == "binomial":
+    if family_named(design.family).is_risk:
         means = special.expit(means - 2)
         y = 1.0 * (rng.random(PATIENTS) < np.where(arm, *means))
     else:

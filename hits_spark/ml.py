@@ -1,9 +1,8 @@
 """HITS as stages of a `pyspark.ml` Pipeline."""
 
-import inspect
 import tempfile
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, Field, fields
+from dataclasses import MISSING, Field
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -20,10 +19,11 @@ from pyspark.ml.util import (
 from pyspark.sql import DataFrame
 
 from hits_spark.api.model import HITS, HITSModel
-from hits_spark.descriptions import OPTIONS
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
-from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.options.calls import ScoreOptions
+from hits_spark.options.declaration import Assumed, AssumedTruth, default_of, options_of
+from hits_spark.options.docstrings import documented
+from hits_spark.options.study import STUDY
 from hits_spark.spark.boards import clear, has_jvm
 
 __all__ = ["HITSEstimator", "HITSTransformer"]
@@ -42,25 +42,18 @@ def _params_of(*records: Any) -> Callable[[Stage], Stage]:
     """A `Param` for each field of the records, so that the two interfaces cannot drift apart."""
 
     def declare(stage: Stage) -> Stage:
-        stage._fields = [field for record in records for field in fields(record) if field.init]
+        stage._fields = [*options_of(*records).values()]
         for field in stage._fields:
-            param = Param(Params._dummy(), field.name, OPTIONS[field.name], _plain)
+            param = Param(Params._dummy(), field.name, field.metadata["meaning"], _plain)
             setattr(stage, field.name, param)
-            for method in _accessors(field.name):
+            for method in _accessors(field.name, field.metadata["meaning"]):
                 setattr(stage, method.__name__, method)
-        given = inspect.signature(stage).parameters.values()
-        keywords = [
-            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=_default(field))
-            for field in stage._fields
-        ]
-        shown = [each for each in given if each.kind is not each.VAR_KEYWORD] + keywords
-        stage.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
-        return documented()(stage)
+        return documented(takes=records)(stage)
 
     return declare
 
 
-def _accessors(name: str) -> tuple[Callable[..., Any], ...]:
+def _accessors(name: str, meaning: str) -> tuple[Callable[..., Any], ...]:
     """Named as Spark's own are: `higher_is_better` has getHigherIsBetter and setHigherIsBetter."""
 
     def getter(self: _Stage) -> Any:
@@ -71,16 +64,13 @@ def _accessors(name: str) -> tuple[Callable[..., Any], ...]:
 
     for verb, method in (("get", getter), ("set", setter)):
         method.__name__ = verb + name.title().replace("_", "")
-        method.__doc__ = f"{verb.title()} `{name}`: {OPTIONS[name]}."
+        method.__doc__ = f"{verb.title()} `{name}`: {meaning}."
     return getter, setter
 
 
 def _default(field: Field[Any]) -> Any:
-    if field.default_factory is not MISSING:
-        return _plain(field.default_factory())
-    if field.default is MISSING:
-        return inspect.Parameter.empty
-    return bool(field.default) if field.type is bool else _plain(field.default)
+    default = default_of(field)
+    return bool(default) if isinstance(default, AssumedTruth) else _plain(default)
 
 
 def _plain(value: Any) -> Any:
@@ -97,28 +87,26 @@ class _Stage(Params, DefaultParamsReadable, DefaultParamsWritable):
 
     def _start(self, values: Mapping[str, Any]) -> None:
         defaults = {field.name: _default(field) for field in self._fields}
-        self._setDefault(**{n: v for n, v in defaults.items() if v is not inspect.Parameter.empty})
+        self._setDefault(**{n: v for n, v in defaults.items() if v is not MISSING})
         self.setParams(**values)
 
     def setParams(self, **values: Any) -> Self:
         """Set the `values`, by name."""
         if unknown := [name for name in values if not self.hasParam(name)]:
             raise HITSError(f"{type(self).__name__} has no parameter {unknown[0]!r}.")
-        # As `HITS.get_params` gives it, a direction that was never stated is still not stated.
-        if values.get("higher_is_better") is HITS.higher_is_better:
-            del values["higher_is_better"]
-        return self._set(**values)
+        # As `HITS.get_params` gives it, a default that was never stated is still not stated.
+        return self._set(**{n: v for n, v in values.items() if not isinstance(v, Assumed)})
 
-    def _given(self, record: Any) -> dict[str, Any]:
+    def _given(self, *records: Any) -> dict[str, Any]:
         """Never the defaults: `HITS` would take its own direction for one that was stated."""
-        names = (field.name for field in fields(record) if field.init)
+        names = options_of(*records)
         return {name: self.getOrDefault(name) for name in names if self.isSet(name)}
 
     def write(self) -> DefaultParamsWriter:
         return _Writer(self)
 
 
-@_params_of(HITS, ScoreOptions)
+@_params_of(*STUDY, ScoreOptions)
 class HITSEstimator(Estimator["HITSTransformer"], _Stage):
     """Takes the arguments of `HITS` and of `HITSModel.transform`, each of which is a `Param`."""
 
@@ -132,7 +120,7 @@ class HITSEstimator(Estimator["HITSTransformer"], _Stage):
                 raise HITSError(f"Set `{field.name}` before fitting.")
         options = self._given(ScoreOptions)
         ScoreOptions(**options)  # raises now, and not after the fit
-        return HITSTransformer(HITS(**self._given(HITS)).fit(dataset), **options)
+        return HITSTransformer(HITS(**self._given(*STUDY)).fit(dataset), **options)
 
 
 @_params_of(ScoreOptions)

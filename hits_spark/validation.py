@@ -1,6 +1,5 @@
 """Checks of a user's arguments."""
 
-import math
 from numbers import Real
 from typing import Any
 
@@ -18,11 +17,3 @@ def require_number(name: str, value: Any, low: float, high: float) -> None:
         raise HITSError(
             f"{name} must be a number from {low:g} up to, but below, {high:g}, not {value!r}."
         )
-
-
-def require_min_count(min_count: int) -> None:
-    require_number("min_count", min_count, 1, math.inf)
-
-
-def require_alpha(alpha: float) -> None:
-    require_number("alpha", alpha, 1e-12, 0.5 + 1e-12)

@@ -9,8 +9,10 @@ from sklearn.base import clone
 
 import hits_spark
 from hits_spark import HITS, HITSError
-from hits_spark.cli.config.study_keys import Study
-from hits_spark.descriptions.output_columns import EFFECTS
+from hits_spark.cli.config import KEYS
+from hits_spark.options.declaration import options_of
+from hits_spark.options.output_columns import EFFECTS
+from hits_spark.options.study import STUDY
 from tests.support import ROLES, fit, make_cohort
 
 PLOTS = "plot_balance plot_coefficients plot_distribution plot_intervals plot_overlap"
@@ -60,7 +62,7 @@ def test_every_public_method_describes_its_arguments(name):
 
 
 def test_the_estimators_arguments_are_the_commands_keys_and_are_described():
-    assert set(HITS(**ROLES).get_params()) == set(Study.model_fields)
+    assert set(HITS(**ROLES).get_params()) == set(options_of(*STUDY)) <= set(KEYS)
     assert undescribed(HITS) == []
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hits_spark.checks.finding import Finding, finding
 from hits_spark.core.aggregates.cohort import Cohort
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.assumptions import SKEWED, Assumptions, AssumptionSums
@@ -12,18 +13,17 @@ from hits_spark.core.inference.lack_of_fit import TermTests
 from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censored
 from hits_spark.core.nuisance.support import Support
 from hits_spark.features.encoding import Encoding
+from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.roles import Roles
-from hits_spark.postestimation.eligible import EligibleCohort, EligibleReader
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
 
 _NOTABLE_SHARE = 0.02  # of the patients
-_ROBUST = "`estimator`='doubly_robust'"
 
 
 def examined(
     fitted: Fit, cohort: Cohort, passes: Passes, roles: Roles, encoding: Encoding, complete: bool
-) -> tuple[Fit, list[str]]:
+) -> tuple[Fit, list[Finding]]:
     """The fit of `cohort` with its support, and the warnings. `complete`: no outcome is missing."""
     width, arms = len(encoding.names), range(len(fitted.arms))
     # Only the table's own columns are named: a rare code can point to a patient.
@@ -34,7 +34,7 @@ def examined(
     if isinstance(cohort, Censored):
         censoring, cohort = cohort.censoring, cohort.cohort
     if not complete:
-        cohort = EligibleCohort(passes, EligibleReader(roles, encoding, fitted.columns, False))
+        cohort = TableCohort(passes, RowReader(roles, encoding, with_missing=True))
     step = AssumptionSums(terms, censoring, plain)
     totals = cohort.total(step, "Checking the assumptions", whole_clusters=True)
 
@@ -44,16 +44,18 @@ def examined(
         fitted.columns,
         plain,
         independent=patients.spread.count / patients.count,
-        horizon=roles.horizon if fitted.settings.family == "gaussian" else None,
+        horizon=roles.horizon if fitted.family.is_linear else None,
     )
-    cautions = [
+    findings = [
         *_gap_warnings(support, fitted, roles, encoding),
         *_assumption_warnings(Assumptions(terms, totals), fitted, roles, encoding),
     ]
-    return replace(fitted, support=support), cautions
+    return replace(fitted, support=support), findings
 
 
-def _gap_warnings(support: Support, fitted: Fit, roles: Roles, encoding: Encoding) -> Iterator[str]:
+def _gap_warnings(
+    support: Support, fitted: Fit, roles: Roles, encoding: Encoding
+) -> Iterator[Finding]:
     for arm, name in enumerate(roles.arm_names):
         # A column that never varies in the arm has a warning of its own.
         gaps = [
@@ -62,44 +64,24 @@ def _gap_warnings(support: Support, fitted: Fit, roles: Roles, encoding: Encodin
         widest = max(gaps, key=lambda gap: gap.share, default=None)
         if widest is not None and widest.share >= _NOTABLE_SHARE:
             which = "low" if widest.low == -np.inf else "high" if widest.high == np.inf else "some"
-            yield (
-                f"Arm {name!r} has nobody with {which} values of "
-                f"{_sources(encoding, [widest.column])}, which {widest.share:.0%} of the patients "
-                "have. They are unsupported, and the average effect is an extrapolation for them. "
-                "Leave them out with `where`."
-            )
+            columns = _sources(encoding, [widest.column])
+            yield finding("support-gap", arm=name, which=which, columns=columns, share=widest.share)
 
 
 def _assumption_warnings(
     assumptions: Assumptions, fitted: Fit, roles: Roles, encoding: Encoding
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     totals, patients = assumptions.totals, fitted.populations["all"].count
     if misfit := assumptions.biasing_misfit():
-        yield (
-            f"The outcome is not linear in the features ({misfit.term}, above all), and the arms "
-            f"differ there, so the average effect may be biased. Use {_ROBUST} for the average, "
-            "and `expand` for single patients."
-        )
+        yield finding("biasing-misfit", term=misfit.term)
     if roles.censoring == "arm" and (columns := assumptions.drivers("leaving")) is not None:
-        yield (
-            f"Who leaves follow-up early depends on {_sources(encoding, columns)}, which biases "
-            "the effects. Set `censoring`='features'."
-        )
+        yield finding("dependent-censoring", columns=_sources(encoding, columns))
     if (hardly := totals.get("hardly followed", 0)) > 0.002 * patients:
-        yield (
-            f"{hardly:,} patients had under a {LEAST_CHANCE:.0%} chance of being followed as long "
-            "as they were, so those like them are hardly seen. Choose an earlier `horizon`."
-        )
+        yield finding("hardly-followed", patients=hardly, chance=LEAST_CHANCE)
     if totals["missing"] and (columns := assumptions.drivers("recording")) is not None:
-        yield (
-            f"Whose outcome is missing depends on {_sources(encoding, columns)}, and the average "
-            f"effect is only of the others. With {_ROBUST} it is of them all."
-        )
-    if fitted.settings.family == "gaussian" and assumptions.skewness() > SKEWED:
-        yield (
-            f"The outcome {roles.outcome!r} is too skewed for so few patients, so the intervals "
-            "tend to be too short. Name it in `log` or `log1p`, or cap its largest values."
-        )
+        yield finding("dependent-missingness", columns=_sources(encoding, columns))
+    if fitted.family.is_linear and assumptions.skewness() > SKEWED:
+        yield finding("skewed-outcome", column=roles.outcome)
 
 
 def _sources(encoding: Encoding, columns: Iterable[int]) -> str:

@@ -2,26 +2,27 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hits_spark.api.row_checks import FEWEST_EVENTS
 from hits_spark.api.row_checks import listed as listed
 from hits_spark.api.specification import Specification
+from hits_spark.checks.finding import Finding, finding
+from hits_spark.checks.thresholds import FEW_CLUSTERS, FEW_EVENTS, FEWEST_EVENTS, SMALLEST_SHOWN
 from hits_spark.core.aggregates.cohort import CohortMoments
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.reliability import reliability_findings
-from hits_spark.display.disclosure import SMALLEST_SHOWN
+from hits_spark.core.outcomes.family import Family
+from hits_spark.core.outcomes.outcome import Scale
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.problems import Problems
 from hits_spark.features.roles import Roles
+from hits_spark.options.declaration import Assumed
 from hits_spark.tables.labels import quoted
-
-FEW_EVENTS = 30
-FEW_CLUSTERS = 40
 
 
 def rarer_outcomes(moments: CohortMoments, roles: Roles, first_pass: Totals) -> list[int]:
@@ -34,7 +35,7 @@ def rarer_outcomes(moments: CohortMoments, roles: Roles, first_pass: Totals) -> 
 
 
 def outcome_errors(
-    moments: CohortMoments, roles: Roles, family: str, rarer: Sequence[int]
+    moments: CohortMoments, roles: Roles, family: Family, rarer: Sequence[int]
 ) -> Iterator[str]:
     for name, sums, fewer in zip(roles.arm_names, moments.arms, rarer, strict=True):
         if sums.variance[-1] == 0 and is_yes_or_no(moments):
@@ -49,7 +50,7 @@ def outcome_errors(
                 f"The outcome {roles.outcome!r} is constant over the {sums.count:,} patients of "
                 f"arm {name!r}, so there is no uncertainty to measure. Check `outcome` and `event`."
             )
-        elif family == "binomial" and fewer < FEWEST_EVENTS:
+        elif family.is_risk and fewer < FEWEST_EVENTS:
             yield (
                 f"In arm {name!r} only {fewer} of {sums.count:,} patients have the rarer outcome, "
                 f"and a logistic model needs at least {FEWEST_EVENTS}. Widen the cohort or the "
@@ -58,44 +59,34 @@ def outcome_errors(
 
 
 def outcome_warnings(
-    estimator: Specification, moments: CohortMoments, rarer: Sequence[int]
-) -> Iterator[str]:
-    yes_or_no, outcome = is_yes_or_no(moments), estimator.outcome
-    for name, fewer in zip(estimator.arm_names, rarer, strict=True):
-        if estimator.family == "binomial" and FEWEST_EVENTS <= fewer < FEW_EVENTS:
-            yield (
-                f"In arm {name!r} only {fewer} patients have the rarer outcome, so the intervals "
-                "are rough."
-            )
+    estimator: Specification, roles: Roles, moments: CohortMoments, rarer: Sequence[int]
+) -> Iterator[Finding]:
+    outcome = replace(estimator.described(), roles=roles, yes_or_no=is_yes_or_no(moments))
+    yield from outcome.findings()
+    for name, fewer in zip(roles.arm_names, rarer, strict=True):
+        if outcome.family.is_risk and FEWEST_EVENTS <= fewer < FEW_EVENTS:
+            yield finding("few-events", arm=name, patients=fewer)
     # The model variance is for the linear model alone, and is chosen with it.
-    if yes_or_no and not estimator.family_stated and estimator.variance != "model":
-        yield (
-            f"The outcome {outcome!r} is a yes or no, and the default linear model can give risks "
-            "below 0 or above 1. Set family='binomial', or family='gaussian' if you mean it."
-        )
-    of_an_event = yes_or_no or estimator.observed is not None
-    if of_an_event and estimator.treatment is not None and not estimator.direction_stated:
-        until = not yes_or_no and estimator.competing is None
-        measure = "risk of" if yes_or_no else "time until" if until else "time lost to"
-        yield (
-            f"The effect is on the {measure} the event in {estimator.event_column!r}, and no "
-            "direction was stated, so recommendations take higher as better. If the event is bad, "
-            f"set higher_is_better={until} (--{'higher' if until else 'lower'}-is-better); if it "
-            f"is good, {not until}."
-        )
+    if (
+        outcome.yes_or_no
+        and isinstance(estimator.family, Assumed)
+        and estimator.variance != "model"
+    ):
+        yield finding("yes-or-no-as-measurement", column=roles.outcome)
+    event_is, measured = estimator.event_is, outcome.scale is Scale.MEASUREMENT
+    if event_is and measured and _TIME_WORD.search(roles.outcome):
+        yield finding("time-as-measurement", column=roles.outcome, event_is=event_is)
 
 
-def disclosure_warning(where: str) -> str:
-    return (
-        f"Fewer than {SMALLEST_SHOWN} people carry a value, level or code in {where}. The model "
-        "reveals their mean outcome and features: for a sole carrier, the whole row. Before "
-        "sharing it, set `min_prevalence`, raise `min_level_count`, or use `exclude`."
-    )
+def few_carriers_in(columns: Sequence[str], *, named: bool = True) -> Iterator[Finding]:
+    if columns:
+        where = quoted(columns) if named else f"{len(columns):,} column(s)"
+        yield finding("few-carriers", least=SMALLEST_SHOWN, columns=where)
 
 
 def check_fit(fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encoding) -> None:
     for name, arm, sums in zip(roles.arm_names, fitted.arms, moments.arms, strict=True):
-        if fitted.settings.family == "gaussian" and arm.noise < 1e-7 * sums.variance[-1]:
+        if fitted.family.is_linear and arm.noise < 1e-7 * sums.variance[-1]:
             strong = arm.live[np.abs(arm.coefficients) > 1e-2 * np.sqrt(sums.variance[-1])]
             raise HITSError(
                 f"In arm {name!r} the outcome {roles.outcome!r} is an exact function of "
@@ -104,34 +95,24 @@ def check_fit(fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encod
             )
 
 
-def unreadable_warnings(unreadable: dict[str, int]) -> Iterator[str]:
+def unreadable_warnings(unreadable: dict[str, int]) -> Iterator[Finding]:
     if unreadable:
-        yield (
-            f"{sum(unreadable.values()):,} values in {quoted(unreadable)} are not finite numbers "
-            "or whole arrays, and their rows are left out. Correct them, or list them in "
-            "`missing_values`."
-        )
+        values, columns = sum(unreadable.values()), quoted(unreadable)
+        yield finding("unreadable-features", values=values, columns=columns)
 
 
-def fit_warnings(fitted: Fit, roles: Roles, encoding: Encoding) -> Iterator[str]:
+def fit_warnings(fitted: Fit, roles: Roles, encoding: Encoding) -> Iterator[Finding]:
     for index, (name, arm) in enumerate(zip(roles.arm_names, fitted.arms, strict=True)):
         if fitted.clusters and fitted.clusters[index] < FEW_CLUSTERS:
-            yield (
-                f"Arm {name!r} has only {fitted.clusters[index]} clusters. With fewer than "
-                f"{FEW_CLUSTERS}, the intervals tend to be too short."
-            )
-        yield from (f"In arm {name!r}, {strain}" for strain in reliability_findings(fitted, index))
+            where, clusters = f"Arm {name!r}", fitted.clusters[index]
+            yield finding("few-clusters", where=where, clusters=clusters, least=FEW_CLUSTERS)
+        yield from reliability_findings(fitted, index, name)
         gap = np.abs(arm.mean - fitted.columns.mean)[arm.constant]
         lacking = arm.constant[
             gap > 0.25 * fitted.columns.scale[arm.constant] + 1e-12 * np.abs(arm.mean[arm.constant])
         ]
         if lacking.size:
-            yield (
-                f"{sources(encoding, lacking)} has common values that never occur in arm "
-                f"{name!r}. Patients with them are unsupported, and the average effect may be "
-                "wrong. Exclude the column if it follows from the treatment, or leave those "
-                "patients out with `where`."
-            )
+            yield finding("value-absent-from-arm", columns=sources(encoding, lacking), arm=name)
 
 
 # Squared correlations. Two flags that agree for 95% of patients come to about 0.8, while a
@@ -142,6 +123,7 @@ _TIME = re.compile(
     rf"({_SPAN}[ _.]?)?(time|days|months|years)|{_SPAN}|tte|(time|days)[ _.]to[ _.](event|death)",
     re.IGNORECASE,
 )
+_TIME_WORD = re.compile(rf"time|days|weeks|months|years|surv|^(tte|{_SPAN})$", re.IGNORECASE)
 _STATUS = re.compile(
     rf"(({_SPAN}|vital)[ _.]?)?(status|event|cens|censor|censored|cnsr|fustat|death|dead|died)",
     re.IGNORECASE,
@@ -166,27 +148,19 @@ def check_leaks(
                 f"{sources(encoding, copies)} copies {original}. Add it to `exclude`."
             )
         if (copies := np.flatnonzero((shared > near) & (shared <= exact))).size:
-            problems.warnings.append(
-                f"{sources(encoding, copies)} nearly copies {original}, which distorts the effect "
-                "or lengthens its interval. Unless it was known before treatment, `exclude` it."
-            )
+            columns = sources(encoding, copies)
+            problems.warnings.append(finding("near-copy", columns=columns, original=original))
     problems.warnings.extend(_other_half(roles, encoding))
 
 
-def _other_half(roles: Roles, encoding: Encoding) -> Iterator[str]:
+def _other_half(roles: Roles, encoding: Encoding) -> Iterator[Finding]:
     """A time to an event and its status are one outcome, and are known only by their names."""
     features = dict.fromkeys(name for names in encoding.sources for name in names)
     timed = roles.observed is not None or _TIME.fullmatch(roles.outcome)
     if timed and (statuses := list(filter(_STATUS.fullmatch, features))):
-        yield (
-            f"{quoted(statuses)} is a feature, but seems to say how the time {roles.outcome!r} "
-            "ended. Name it as `observed`, with a `horizon`, or `exclude` it."
-        )
+        yield finding("status-as-feature", columns=quoted(statuses), column=roles.outcome)
     if _STATUS.fullmatch(roles.event_column) and (times := list(filter(_TIME.fullmatch, features))):
-        yield (
-            f"{quoted(times)} is a feature, but seems to be the time until "
-            f"{roles.event_column!r}. Unless it was known before treatment, `exclude` it."
-        )
+        yield finding("time-as-feature", columns=quoted(times), column=roles.event_column)
 
 
 def is_yes_or_no(moments: CohortMoments) -> bool:

@@ -1,14 +1,13 @@
 """A fit, from a frame to the parts of a model. Runs on the driver."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from hits_spark.api.examination import examined
-from hits_spark.api.fit_checks import check_fit, disclosure_warning, fit_warnings, is_yes_or_no
+from hits_spark.api.fit_checks import check_fit, few_carriers_in, fit_warnings, is_yes_or_no
 from hits_spark.api.preparation import (
     Scan,
     Summed,
@@ -20,21 +19,21 @@ from hits_spark.api.preparation import (
 )
 from hits_spark.api.preparation import cohort_of as cohort_of
 from hits_spark.api.specification import Specification
-from hits_spark.api.summary import Summary
+from hits_spark.checks.finding import Finding, warn
 from hits_spark.core.aggregates.cohort import CohortMoments, arm_moments
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.basis.expansion import choose_terms
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.per_arm import fit_arms
+from hits_spark.core.nuisance.censoring import Censored
 from hits_spark.core.settings import Settings
 from hits_spark.engines import as_table
-from hits_spark.errors import HITSWarning
 from hits_spark.features import reasons
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.first_pass import early_moments
 from hits_spark.features.problems import Problems
 from hits_spark.features.roles import Roles
-from hits_spark.tables.labels import quoted
+from hits_spark.postestimation.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -43,23 +42,13 @@ class Preparation:
 
     rows: int
     dropped: dict[str, str]
-    warnings: Sequence[str]
+    warnings: Sequence[Finding]
     passes: Sequence[tuple[str, float]]
     start: float  # by `time.perf_counter`
     revealing: Sequence[str] | None = None
 
 
-class Parts(NamedTuple):
-    """The fields of a model, after its estimator."""
-
-    roles: Roles
-    encoding: Encoding
-    fitted: Fit
-    summary: Summary
-    compared: tuple[int, int]
-
-
-def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> Parts:
+def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> dict[str, Any]:
     start, problems, settings = time.perf_counter(), Problems(), estimator.part(Settings)
     with ExitStack() as kept_rows:
         with problems.refusing():
@@ -70,20 +59,23 @@ def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> 
         roles, (encoding, cohort, totals, moments) = scan.roles, _expanded(review.summed)
         fitted = fit_arms(cohort, moments, settings, clustered=roles.cluster is not None)
         complete = not any(scan.first_pass["no_outcome"].values())
-        fitted, doubts = examined(fitted, cohort, scan.passes, roles, encoding, complete)
-    problems.warnings.extend(doubts)
+        fitted, findings = examined(fitted, cohort, scan.passes, roles, encoding, complete)
+    problems.warnings.extend(findings)
     rows, seconds = scan.first_pass["rows"], scan.passes.seconds
     preparation = Preparation(
         rows, review.dropped, problems.warnings, seconds, start, review.revealing
     )
-    return checked_parts(roles, encoding, fitted, moments, totals, preparation, stacklevel=4)
+    censoring = cohort.censoring if isinstance(cohort, Censored) else None
+    return checked_parts(roles, encoding, fitted, moments, totals, preparation) | {
+        "censoring": censoring
+    }
 
 
 def _takes_several_passes(estimator: Specification, scan: Scan) -> bool:
     if scan.encoding is None:
         return False
     summed_already = early_moments(scan.first_pass, scan.encoding) is not None
-    return estimator.family == "binomial" or bool(estimator.expand) or not summed_already
+    return not estimator.outcome_family.is_linear or bool(estimator.expand) or not summed_already
 
 
 def _expanded(summed: Summed) -> Summed:
@@ -105,17 +97,14 @@ def checked_parts(
     moments: CohortMoments,
     totals: Totals,
     preparation: Preparation,
-    stacklevel: int,
-) -> Parts:
+) -> dict[str, Any]:
+    """The fields of a model, but for its estimator."""
     check_fit(fitted, moments, roles, encoding)
-    cautions = [*preparation.warnings, *fit_warnings(fitted, roles, encoding)]
-    said = list(cautions)
-    if revealing := preparation.revealing:
-        said.append(disclosure_warning(quoted(revealing)))
-        # The summary's warnings reach the report, which names no rare column.
-        cautions.append(disclosure_warning(f"{len(revealing):,} column(s)"))
-    for caution in said:
-        warnings.warn(caution, HITSWarning, stacklevel=stacklevel)
+    findings = [*preparation.warnings, *fit_warnings(fitted, roles, encoding)]
+    revealing = preparation.revealing
+    warn(*findings, *few_carriers_in(revealing or ()))
+    # The summary's findings reach the report, which names no rare column.
+    findings += few_carriers_in(revealing or (), named=False)
     names = roles.arm_names
     summary = Summary(
         rows=preparation.rows,
@@ -127,11 +116,13 @@ def checked_parts(
         outcome_means={
             n: float(sums.mean[-1]) for n, sums in zip(names, moments.arms, strict=True)
         },
-        warnings=cautions,
+        warnings=findings,
         passes=preparation.passes,
         seconds=time.perf_counter() - preparation.start,
         reasons=rows_left_out(totals),
         yes_or_no=is_yes_or_no(moments),
         revealing=revealing,
     )
-    return Parts(roles, replace(encoding, columns=fitted.columns), fitted, summary, roles.pair)
+    encoding = replace(encoding, columns=fitted.columns)
+    parts = {"roles": roles, "encoding": encoding, "fitted": fitted}
+    return parts | {"summary": summary, "compared": roles.pair}

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -35,7 +36,38 @@ def _from_format_1(record: Record, arrays: Arrays) -> None:
             fields["constants"] = {"record": "Constants", "fields": constants}
 
 
-_STEPS: list[Callable[[Record, Arrays], None]] = [_from_format_1]
+_COUNT = re.compile(r"\b\d[\d,]*(?= (?:effective )?(?:values|rows?|patients)\b)")
+_KNOWN_BY = {
+    "no direction was stated": ("direction-unknown", False),
+    "people carry a value": ("few-carriers", True),
+    "it numbers the rows": ("row-numbers", True),
+}
+
+
+def _from_format_2(record: Record, arrays: Arrays) -> None:
+    fields = record["fields"]
+    match record["record"]:
+        case "HITS":
+            higher, stated = fields.pop("higher_is_better"), fields.pop("direction_stated")
+            direction = {"higher_is_better": higher if stated else None}
+            fields["direction"] = {"record": "Direction", "fields": direction}
+        case "Summary" | "SiteMoments" | "Rule":
+            fields["warnings"] = list(map(_as_finding, fields["warnings"]))
+
+
+def _as_finding(sentence: str) -> Record:
+    """A warning was plain prose. Its counts are picked out, so that a page can hide a small one."""
+    counts, texts = _COUNT.findall(sentence), _COUNT.split(sentence)
+    template = "{text0}" + "".join(f"{{count{i}:count}}{{text{i + 1}}}" for i in range(len(counts)))
+    values = [[f"count{i}", int(count.replace(",", ""))] for i, count in enumerate(counts)]
+    values += [[f"text{i}", text] for i, text in enumerate(texts)]
+    known = (kind for words, kind in _KNOWN_BY.items() if words in sentence)
+    code, upkeep = next(known, ("unclassified", False))
+    fields = {"template": template, "values": {"pairs": values}, "code": code, "upkeep": upkeep}
+    return {"record": "Finding", "fields": fields}
+
+
+_STEPS: list[Callable[[Record, Arrays], None]] = [_from_format_1, _from_format_2]
 FORMAT_VERSION = len(_STEPS) + 1
 
 

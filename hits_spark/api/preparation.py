@@ -16,10 +16,11 @@ from hits_spark.api.fit_checks import (
 )
 from hits_spark.api.row_checks import row_errors, row_warnings, shortages
 from hits_spark.api.specification import Specification
+from hits_spark.checks.finding import Finding, finding
 from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, arm_moments
 from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.totals import Totals, section
-from hits_spark.core.nuisance.censoring import Censored
+from hits_spark.core.nuisance.censoring import Censored, Censoring
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
 from hits_spark.features import reasons
@@ -34,7 +35,7 @@ from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.roles import Roles
 from hits_spark.features.screen import screened
 from hits_spark.features.shapes import usual_unit
-from hits_spark.postestimation.eligible import censoring_of
+from hits_spark.postestimation.nuisances import censoring_of
 from hits_spark.tables.amounts import is_currency
 from hits_spark.tables.labels import label_of, quoted
 from hits_spark.tables.passes import Passes
@@ -69,8 +70,10 @@ def scan_table(
 
     passes = Passes(table, anchors=roles.inputs() if roles_found else None)
     at_once = try_moments and estimator.penalty != "cv" and roles.observed is None
-    step, first_pass = _read(passes, FirstPass(roles, rules, candidates, at_once, roles_found))
-    rows_sound = roles_found and _check_rows(step, first_pass, passes, estimator.family, problems)
+    step, first_pass = _read(
+        passes, FirstPass(roles, rules, estimator.outcome_family, candidates, at_once, roles_found)
+    )
+    rows_sound = roles_found and _check_rows(step, first_pass, passes, problems)
     problems.warnings.extend(_bare_numbers(first_pass, step.rules))
     profile = first_pass
     if "profiled" not in first_pass:
@@ -106,14 +109,12 @@ def _read(passes: Passes, step: FirstPass) -> tuple[FirstPass, Totals]:
     return _read(passes, replace(step, rules=replace(step.rules, units=units)))
 
 
-def _check_rows(
-    step: FirstPass, first_pass: Totals, passes: Passes, family: str, problems: Problems
-) -> bool:
+def _check_rows(step: FirstPass, first_pass: Totals, passes: Passes, problems: Problems) -> bool:
     """Returns whether the rows can be fitted."""
     roles, before = step.roles, len(problems.errors)
     check_filter(roles.conditions, first_pass, passes.table.schema, problems)
     emptied = len(problems.errors) > before and not first_pass["eligible"]
-    errors = row_errors(first_pass, roles, family, count_patients=not emptied)
+    errors = row_errors(first_pass, roles, step.family, count_patients=not emptied)
     problems.errors.extend(errors)
     if errors or emptied:
         return False
@@ -121,15 +122,12 @@ def _check_rows(
     return True
 
 
-def _bare_numbers(first_pass: Totals, rules: EncodingOptions) -> Iterator[str]:
+def _bare_numbers(first_pass: Totals, rules: EncodingOptions) -> Iterator[Finding]:
     """45% beside 0.45 is the usual mishap."""
     for name, units in sorted(section(first_pass, "units").items()):
         unit, counts = rules.units.get(name), units.counts or {}
         if unit and not is_currency(unit) and counts.get("") and counts.get(unit):
-            yield (
-                f"{counts['']:,} values of {name!r} have no unit, and are taken to be in {unit!r} "
-                "like the others. Check that they are on the same scale."
-            )
+            yield finding("bare-numbers", values=counts[""], column=name, unit=unit)
 
 
 class Summed(NamedTuple):
@@ -158,8 +156,8 @@ def review_table(estimator: Specification, scan: Scan, problems: Problems) -> Re
         return review
     with problems.noting():
         settings = estimator.part(Settings)
-        encoding = within_width(scan.passes, roles, encoding, settings, review.dropped)
-        cohort = cohort_of(scan.passes, roles, encoding, settings)
+        encoding, by_arm = within_width(scan.passes, roles, encoding, settings, review.dropped)
+        cohort = cohort_of(scan.passes, roles, encoding, settings, by_arm)
         totals = early_moments(first_pass, encoding) or cohort.total(arm_moments, "Summing moments")
         review.left_out = rows_left_out(totals)
         moments = checked_moments(estimator, roles, encoding, totals, first_pass, problems)
@@ -173,15 +171,18 @@ def review_table(estimator: Specification, scan: Scan, problems: Problems) -> Re
 
 def within_width(
     passes: Passes, roles: Roles, encoding: Encoding, settings: Settings, dropped: dict[str, str]
-) -> Encoding:
-    """Screens the codes if they are too many, and adds to `dropped` how many went."""
+) -> tuple[Encoding, Censoring | None]:
+    """Screens the codes if they are too many, and adds to `dropped` how many went.
+
+    It also returns the censoring by arm, if the screen had to fit that.
+    """
     if len(encoding.names) <= encoding.rules.max_columns:
-        return encoding
+        return encoding, None
     # A model of the censoring on all the codes would be as wide as what the screen avoids.
     cohort = cohort_of(passes, replace(roles, censoring="arm"), encoding, settings)
     encoding, screened_out = screened(encoding, cohort, len(roles.arm_names))
     dropped |= screened_out
-    return encoding
+    return encoding, cohort.censoring if isinstance(cohort, Censored) else None
 
 
 def rows_left_out(totals: Totals) -> dict[str, int]:
@@ -191,9 +192,15 @@ def rows_left_out(totals: Totals) -> dict[str, int]:
     return {named.get(why, why): rows for why, rows in sorted(totals["left_out"].items()) if rows}
 
 
-def cohort_of(passes: Passes, roles: Roles, encoding: Encoding, settings: Settings) -> Cohort:
+def cohort_of(
+    passes: Passes,
+    roles: Roles,
+    encoding: Encoding,
+    settings: Settings,
+    by_arm: Censoring | None = None,
+) -> Cohort:
     cohort = TableCohort(passes, RowReader(roles, encoding, with_folds=settings.penalty == "cv"))
-    censoring = censoring_of(cohort, roles, settings.family)
+    censoring = censoring_of(cohort, roles, settings.outcome_family, by_arm)
     return cohort if censoring is None else Censored(cohort, censoring)
 
 
@@ -221,11 +228,11 @@ def checked_moments(
         raise HITSError(shortage)
     moments = CohortMoments.of(totals)
     rarer = rarer_outcomes(moments, roles, first_pass)
-    if errors := list(outcome_errors(moments, roles, estimator.family, rarer)):
+    if errors := list(outcome_errors(moments, roles, estimator.outcome_family, rarer)):
         problems.errors.extend(errors)
     else:
         check_leaks(moments, roles, encoding, problems)
-    problems.warnings.extend(outcome_warnings(estimator, moments, rarer))
+    problems.warnings.extend(outcome_warnings(estimator, roles, moments, rarer))
     return moments
 
 

@@ -7,22 +7,24 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy import stats
 
+from hits_spark.checks.finding import Finding, finding
+from hits_spark.checks.thresholds import FEWEST_EVENTS, FEWEST_PATIENTS
 from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.outcomes.family import Family
 from hits_spark.features import reasons
 from hits_spark.features.reasons import by_kind, reason
 from hits_spark.features.roles import Roles
 from hits_spark.tables.amounts import split_amount
 from hits_spark.tables.labels import LabelCounts, quoted, value_key
 
-FEWEST_PATIENTS = 3
-FEWEST_EVENTS = 5
-
 
 def listed(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{why}: {count:,}" for why, count in counts.items()) or "none"
 
 
-def row_errors(first_pass: Totals, roles: Roles, family: str, *, count_patients: bool) -> list[str]:
+def row_errors(
+    first_pass: Totals, roles: Roles, family: Family, *, count_patients: bool
+) -> list[str]:
     """Wrong labels first: the shortages that they cause are not problems of their own."""
     labels = [*_arm_errors(first_pass, roles), *_outcome_errors(first_pass, roles, family)]
     if labels or not count_patients:
@@ -39,7 +41,7 @@ def _arm_errors(first_pass: Totals, roles: Roles) -> Iterator[str]:
         yield from _absent_labels(first_pass, roles.treatment, wanted, arguments)
 
 
-def _outcome_errors(first_pass: Totals, roles: Roles, family: str) -> Iterator[str]:
+def _outcome_errors(first_pass: Totals, roles: Roles, family: Family) -> Iterator[str]:
     column, left_out = roles.event_column, first_pass["unassigned"]
     labels: LabelCounts | None = first_pass.get(("role_labels", column))
     patients = first_pass["assigned"].total()
@@ -66,13 +68,12 @@ def _outcome_errors(first_pass: Totals, roles: Roles, family: str) -> Iterator[s
             "or no, name the label that counts as 1 with `event`. If it is a measurement, write "
             "it with a decimal point and one unit."
         )
-    elif family == "binomial" and roles.observed is None:
-        others = patients - first_pass["events"].total() - first_pass["spared"].total()
-        if others:
-            yield (
-                f"family='binomial' needs an outcome of 0 and 1, but {others:,} rows of "
-                f"{column!r} hold something else. Name the value that counts as 1 with `event`."
-            )
+    elif (others := first_pass["inadmissible"]) and roles.observed is None:
+        cure = "Name the value that counts as 1 with `event`" if family.is_risk else "Correct them"
+        yield (
+            f"family={family.name!r} needs an outcome of {family.values}, but {others:,} rows of "
+            f"{column!r} hold something else. {cure}."
+        )
 
 
 def _absent_labels(
@@ -101,39 +102,34 @@ def shortages(
             return
 
 
-def _horizon_errors(first_pass: Totals, roles: Roles, family: str) -> Iterator[str]:
-    needed = FEWEST_EVENTS if family == "binomial" else 1
+def _horizon_errors(first_pass: Totals, roles: Roles, family: Family) -> Iterator[str]:
+    needed = FEWEST_EVENTS if family.is_risk else 1
     fewest = min(first_pass["events"][arm] for arm in range(len(roles.arm_names)))
     if fewest < needed:
         yield from early_horizon(first_pass, roles, 0.5)
 
 
-def early_horizon(first_pass: Totals, roles: Roles, share: float) -> Iterator[str]:
+def early_horizon(first_pass: Totals, roles: Roles, share: float) -> Iterator[Finding]:
     """If less than `share` of the events come by the horizon."""
     early, ever = first_pass["events"].total(), first_pass.get("events_ever", 0)
     if early < share * ever:
         mean = sum(times.total for times in section(first_pass, "outcomes").values())
-        yield (
-            f"Only {early:,} patients, of the {ever:,} patients with the event, have it by "
-            f"horizon={roles.horizon:g}. `horizon` is in the unit of {roles.outcome!r}, whose mean "
-            f"is {mean / first_pass['assigned'].total():,.4g}. Give it in that unit, or choose a "
-            "later one."
-        )
+        mean /= first_pass["assigned"].total()
+        when = {"horizon": roles.horizon, "column": roles.outcome, "mean": mean}
+        yield finding("early-horizon", early=early, ever=ever, **when)
 
 
-def heavy_weights(first_pass: Totals, roles: Roles, share: float) -> Iterator[str]:
+def heavy_weights(first_pass: Totals, roles: Roles, share: float) -> Iterator[Finding]:
     for arm, weights in sorted(section(first_pass, "weights").items()):
         if weights.high > max(share, 10 / weights.count) * weights.total:
-            yield (
-                f"In arm {roles.arm_names[arm]!r}, one row has {weights.high / weights.total:.0%} "
-                f"of all the weight in {roles.weight!r}. Correct it, or cap the weights."
-            )
+            name, most = roles.arm_names[arm], weights.high / weights.total
+            yield finding("heavy-weight", arm=name, share=most, column=roles.weight)
 
 
 _UNEVEN_CHANCE, _UNEVEN_GAP = 0.01, 0.01
 
 
-def row_warnings(first_pass: Totals, roles: Roles) -> Iterator[str]:
+def row_warnings(first_pass: Totals, roles: Roles) -> Iterator[Finding]:
     yield from _repeated_ids(first_pass, roles)
     yield from _other_labels(first_pass, roles)
     yield from _missing_outcomes(first_pass, roles)
@@ -142,38 +138,28 @@ def row_warnings(first_pass: Totals, roles: Roles) -> Iterator[str]:
     yield from heavy_weights(first_pass, roles, 0.2)
 
 
-def _repeated_ids(first_pass: Totals, roles: Roles) -> Iterator[str]:
+def _repeated_ids(first_pass: Totals, roles: Roles) -> Iterator[Finding]:
     if "ids" in first_pass and (share := first_pass["ids"].repeated_share):
-        yield (
-            f"{share:.1%} of the ids in {roles.id!r} are repeated, so the intervals are too short. "
-            f"Set cluster={roles.id!r}."
-        )
+        yield finding("repeated-ids", share=share, column=roles.id)
 
 
-def _other_labels(first_pass: Totals, roles: Roles) -> Iterator[str]:
+def _other_labels(first_pass: Totals, roles: Roles) -> Iterator[Finding]:
     others = by_kind(first_pass["unassigned"])[reasons.OTHER_ARM]
     # A real third arm is large, and whoever names two arms means to leave it out.
     named = roles.treated is not None or bool(roles.arms)
     if others and (not named or others < 0.05 * first_pass["eligible"].total()):
-        yield (
-            f"{others:,} row(s) are left out because {roles.treatment!r} names no arm. "
-            f"It holds {first_pass['role_labels', roles.treatment].describe()}. Give an arm "
-            "all its spellings in `treated`, `control` or `arms`, or choose the rows with `where`."
-        )
+        held = first_pass["role_labels", roles.treatment].describe()
+        yield finding("unnamed-arm", rows=others, column=roles.treatment, held=held)
     if roles.event_labels is not None:
         outcomes = first_pass["role_labels", roles.event_column]
         given = [*roles.event_labels, *(roles.competing or ())]
         labels = set(map(value_key, outcomes.counts or ())) - set(map(value_key, given))
-        competing = ", and any that preclude the event in `competing`" if roles.observed else ""
         if len(labels) > 1:
-            yield (
-                f"{len(labels):,} different labels of {roles.event_column!r} count as no event. It "
-                f"holds {outcomes.describe()}. List any that mean unknown in `missing_values`"
-                f"{competing}."
-            )
+            column, held = roles.event_column, outcomes.describe()
+            yield finding("unnamed-outcome-labels", labels=len(labels), column=column, held=held)
 
 
-def _missing_outcomes(first_pass: Totals, roles: Roles) -> Iterator[str]:
+def _missing_outcomes(first_pass: Totals, roles: Roles) -> Iterator[Finding]:
     arms = range(len(roles.arm_names))
     lacking, rows = (np.array([first_pass[k][a] for a in arms]) for k in ("no_outcome", "eligible"))
     shares = lacking / rows
@@ -184,27 +170,17 @@ def _missing_outcomes(first_pass: Totals, roles: Roles) -> Iterator[str]:
         by_arm = ", ".join(
             f"{s:.0%} in {n!r}" for s, n in zip(shares, roles.arm_names, strict=True)
         )
-        yield (
-            f"The outcome {roles.outcome!r} is missing unevenly between the arms: {by_arm}. Those "
-            "rows are left out, which biases the effect if their outcomes differ. Recover them, or "
-            "try the worst and the best case."
-        )
+        yield finding("uneven-missing-outcomes", column=roles.outcome, shares=by_arm)
     elif (share := lacking.sum() / rows.sum()) > 0.2:
-        yield (
-            f"The outcome {roles.outcome!r} is missing for {share:.0%} of patients, and the "
-            "average effect is over the others. If a blank means no event, write 0."
-        )
+        yield finding("many-missing-outcomes", column=roles.outcome, share=share)
 
 
-def _totals_rows(first_pass: Totals, roles: Roles) -> Iterator[str]:
-    cure = "Remove such rows, or leave them out with `where`."
+def _totals_rows(first_pass: Totals, roles: Roles) -> Iterator[Finding]:
+
     outcomes = section(first_pass, "outcomes").values()
     overall = sum(each.total for each in outcomes)
     if rows := first_pass.get("total_ids"):
-        yield (
-            f"{rows:,} row(s) have a word such as 'Total' in {roles.id!r}, so they seem to be "
-            f"totals, but are fitted as patients. {cure}"
-        )
+        yield finding("totals-word", rows=rows, column=roles.id)
     elif any(
         each.count >= 10 and math.isclose(2 * peak, total, rel_tol=1e-4)
         for each in outcomes
@@ -213,9 +189,6 @@ def _totals_rows(first_pass: Totals, roles: Roles) -> Iterator[str]:
         if abs(peak) > 1 or peak % 1
         if abs(peak) == max(-each.low, each.high)
     ):
-        yield (
-            f"In one row, {roles.outcome!r} is the sum of the others, so it seems to be a total, "
-            f"but is fitted as a patient. {cure}"
-        )
+        yield finding("totals-sum", column=roles.outcome)
     elif 0 < (rows := first_pass.get("blank_ids", 0)) < 0.05 * first_pass["assigned"].total():
-        yield f"{rows:,} row(s) have no {roles.id!r}, and may be totals or notes. {cure}"
+        yield finding("blank-ids", rows=rows, column=roles.id)

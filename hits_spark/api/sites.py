@@ -3,7 +3,6 @@
 import hashlib
 import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,31 +15,36 @@ from hits_spark.api.model import HITS, TAGS, HITSModel
 from hits_spark.api.preparation import checked_moments, cohort_of, scan_table, within_width
 from hits_spark.api.row_checks import listed
 from hits_spark.api.storage import Tags
+from hits_spark.checks.finding import Finding, finding, warn
 from hits_spark.core.aggregates.cohort import Rows, Step, arm_moments
+from hits_spark.core.aggregates.columns import are_indicators
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.aggregates.totals import Totals, merge, section
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.per_arm import fit_arms
 from hits_spark.core.settings import Settings
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.engines import as_table
-from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.problems import Problems
 from hits_spark.features.roles import Roles
+from hits_spark.options.calls import MinCount
+from hits_spark.options.docstrings import Public, documented
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
-from hits_spark.validation import require_min_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SharedEncoding:
+class SharedEncoding(Public):
     """The study and its design columns, fixed once and sent to every site.
 
-    >>> shared = SharedEncoding.learn(HITS(..., variance="model"), reference)
+    >>> study = HITS(treatment="therapy", treated="combination", control="methotrexate",
+    ...              outcome="crp", id="patient_id", variance="model")
+    >>> shared = SharedEncoding.learn(study, reference)
     >>> model = (shared.moments(north, "north") + shared.moments(south, "south")).fit()
 
     Attributes:
+        estimator: the study
         fingerprint: the same for every copy of this encoding
     """
 
@@ -63,16 +67,15 @@ class SharedEncoding:
         assert scan.encoding is not None
         roles, dropped = scan.roles, scan.learner.dropped
         settings = estimator.part(Settings)
-        encoding = within_width(scan.passes, roles, scan.encoding, settings, dropped)
-        for caution in problems.warnings:
-            warnings.warn(caution, HITSWarning, stacklevel=2)
+        encoding, _ = within_width(scan.passes, roles, scan.encoding, settings, dropped)
+        warn(*problems.warnings)
         shared = cls(estimator.sealed(), roles, encoding, dropped)
         return replace(shared, fingerprint=storage.fingerprint(shared, _TAGS))
 
     @documented(name="of this part", min_count="warn of what fewer patients share")
     def moments(self, cohort: Any, name: str, *, min_count: int = 11) -> "SiteMoments":
         """Sum a cohort in one pass."""
-        require_min_count(min_count)
+        MinCount.require(min_count=min_count)
         passes, settings = Passes(as_table(cohort)), self.estimator.part(Settings)
         source = cohort_of(passes, self.roles, self.encoding, settings)
         totals = source.total(_moments_and_carriers, "Summing moments")
@@ -80,17 +83,11 @@ class SharedEncoding:
         if not arms:
             left_out = listed(totals.get("left_out", {}))
             raise HITSError(f"Part {name!r} has no usable row. Rows left out: {left_out}.")
-        cautions = []
-        if totals["unseen"]:
-            cautions.append(
-                f"In part {name!r}, {totals['unseen']:,} patients have a level, code or gap that "
-                "the shared encoding lacks. They count as having the commonest level, no such "
-                "code, or the mean. Learn the encoding from a table that has them."
-            )
-        for caution in [*cautions, *self._disclosures(arms, totals, min_count)]:
-            warnings.warn(caution, HITSWarning, stacklevel=2)
+        unseen = totals["unseen"]
+        findings = [finding("unseen-at-site", part=name, patients=unseen)] if unseen else []
+        warn(*findings, *self._disclosures(arms, totals, min_count))
         counts = dict(totals["left_out"]), dict(totals["problems"])
-        return SiteMoments(self, {name: _signature(arms)}, arms, *counts, cautions)
+        return SiteMoments(self, {name: _signature(arms)}, arms, *counts, findings)
 
     @documented()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -103,41 +100,37 @@ class SharedEncoding:
         """Open a saved encoding."""
         return storage.load(cls, path, _TAGS)
 
-    def __dir__(self) -> list[str]:
-        return ["estimator", "fingerprint", "learn", "load", "moments", "save"]
-
     def __repr__(self) -> str:
         return f"<SharedEncoding {self.fingerprint} of {len(self.encoding.names):,} columns>"
 
-    def _disclosures(self, arms: dict[int, Moments], totals: Totals, least: int) -> Iterator[str]:
+    def _disclosures(
+        self, arms: dict[int, Moments], totals: Totals, least: int
+    ) -> Iterator[Finding]:
         names = self.encoding.names
         for arm, sums in sorted(arms.items()):
             label = self.roles.arm_names[arm]
             if sums.count < least or sums.count <= len(names):
-                yield (
-                    f"Arm {label!r} has only {sums.count:,} patients for {len(names):,} columns, "
-                    "so its moments can reveal their rows. Add other parts before sending it, or "
-                    "guard it as you do the data."
-                )
+                yield finding("few-at-site", arm=label, patients=sums.count, columns=len(names))
             minority = _minority(sums, totals["carriers", arm])
             if rare := [names[c] for c in np.flatnonzero((minority > 0) & (minority < least))]:
-                yield (
-                    f"In arm {label!r}, fewer than {least} patients stand apart in {quoted(rare)}. "
-                    "The moments reveal their mean outcome and features: for one patient, the "
-                    "whole row. Raise `min_prevalence` or `min_level_count`, or use `exclude`."
-                )
+                yield finding("few-carriers-at-site", arm=label, least=least, columns=quoted(rare))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SiteMoments:
-    """Each arm's count, means and cross-products, over one part or a sum of parts."""
+class SiteMoments(Public):
+    """Each arm's count, means and cross-products, over one part or a sum of parts.
+
+    Attributes:
+        parts: by name, a digest that tells one cohort from another
+        warnings: the findings that a fit of them will repeat
+    """
 
     shared: SharedEncoding
-    parts: dict[str, str]  # by name, a digest that tells one cohort from another
+    parts: dict[str, str]
     arms: dict[int, Moments]
     left_out: dict[str, int]
     problems: dict[tuple[str, str], int]
-    warnings: Sequence[str]
+    warnings: Sequence[Finding]
 
     def __add__(self, other: "SiteMoments") -> "SiteMoments":
         if not isinstance(other, SiteMoments):
@@ -166,6 +159,7 @@ class SiteMoments:
         """So that `sum` works."""
         return self if other == 0 else NotImplemented
 
+    @documented()
     def fit(self) -> HITSModel:
         """The model that all the parts' patients give under the shared encoding."""
         shared, start = self.shared, time.perf_counter()
@@ -180,10 +174,8 @@ class SiteMoments:
         preparation = fitting.Preparation(
             rows, shared.dropped, problems.warnings, passes=[], start=start
         )
-        parts = fitting.checked_parts(
-            roles, encoding, fitted, moments, totals, preparation, stacklevel=3
-        )
-        return HITSModel(shared.estimator, *parts)
+        parts = fitting.checked_parts(roles, encoding, fitted, moments, totals, preparation)
+        return HITSModel(shared.estimator, **parts)
 
     @documented()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -195,9 +187,6 @@ class SiteMoments:
     def load(cls, path: str | os.PathLike[str]) -> "SiteMoments":
         """Open saved moments."""
         return storage.load(cls, path, _TAGS)
-
-    def __dir__(self) -> list[str]:
-        return ["fit", "load", "parts", "save", "warnings"]
 
     def __repr__(self) -> str:
         patients = sum(sums.count for sums in self.arms.values())
@@ -214,7 +203,10 @@ class _NoRows:
 
 def _require_no_rows(estimator: HITS) -> None:
     obstacles = {
-        "family='binomial'": (estimator.family != "gaussian", "Use family='gaussian'"),
+        f"family={estimator.family!r}": (
+            not estimator.outcome_family.is_linear,
+            "Use family='gaussian'",
+        ),
         "`cluster`": (estimator.cluster is not None, "Leave it out"),
         "`weight`": (estimator.weight is not None, "Leave it out"),
         "A censored outcome": (estimator.observed is not None, "Use an outcome that all have"),
@@ -243,7 +235,7 @@ def _moments_and_carriers(rows: Rows) -> Totals:
 def _minority(sums: Moments, carriers: Array) -> Array:
     """By column, the patients who have a value; or who lack it, if a flag and they are fewer."""
     mean = sums.mean[:-1]
-    is_flag = np.isclose(sums.variance[:-1], mean * (1 - mean))
+    is_flag = are_indicators(mean, np.sqrt(sums.variance[:-1]))
     return np.where(is_flag, np.minimum(carriers, sums.count - carriers), carriers)
 
 

@@ -1,49 +1,26 @@
 """What a study is: the arguments of `HITS`, checked, with scikit-learn's ways to change them."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Self
 
+from hits_spark.core.outcomes.outcome import Outcome
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.roles import Roles
-
-Part = TypeVar("Part", Roles, EncodingOptions, Settings)
-
-
-class _Assumed(int):
-    """Equal to True, but known to be the default."""
-
-    def __repr__(self) -> str:
-        return "True"
-
-
-class _AssumedFamily(str):
-    """Equal to "gaussian", but known to be the default."""
-
-
-_ASSUMED: Any = _Assumed(1)
-_ASSUMED_FAMILY = _AssumedFamily("gaussian")
+from hits_spark.options.declaration import AssumedTruth, options_of
+from hits_spark.options.docstrings import documented
+from hits_spark.options.study import STUDY, Direction
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification(Settings, EncodingOptions, Roles):
-    family: str = _ASSUMED_FAMILY
-    higher_is_better: bool = _ASSUMED
-    keep_rows: bool = False
-    direction_stated: bool = field(default=False, init=False, repr=False, compare=False)
+    # One field, as it was stated: `dataclasses.replace` must not copy an assumption as a statement.
+    direction: Direction = field(default_factory=Direction)
 
     def __post_init__(self) -> None:
-        Roles.__post_init__(self)
-        EncodingOptions.__post_init__(self)
-        Settings.__post_init__(self)
-        for name in ("higher_is_better", "keep_rows"):
-            if getattr(self, name) not in (True, False):
-                raise HITSError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        stated = not isinstance(self.higher_is_better, _Assumed)
-        vars(self).update(direction_stated=stated, higher_is_better=bool(self.higher_is_better))
-        if isinstance(self.family, _AssumedFamily):
-            vars(self).update(family="gaussian", _family_assumed=True)
+        super().__post_init__()
+        self.described().require_one_direction()
         if (self.tau is not None) != self.keep_rows:
             raise HITSError(
                 "The bound `tau` on |Xu| needs patients' rows in the model. Give both `tau` and "
@@ -55,18 +32,33 @@ class Specification(Settings, EncodingOptions, Roles):
         if self.horizon is not None and self.outcome in (*self.log, *self.log1p):
             raise HITSError("A censored time is compared with `horizon`, so it cannot be logged.")
 
+    def described(self) -> Outcome:
+        """The outcome, as far as it is known without the data."""
+        return Outcome(self.outcome_family, self, self.direction, self.named(self.outcome))
+
     @property
-    def family_stated(self) -> bool:
-        return "_family_assumed" not in vars(self)
+    def event_is(self) -> str | None:
+        return self.direction.event_is
 
+    @property
+    def higher_is_better(self) -> bool:
+        return self.described().tested_sign == 1
+
+    @property
+    def direction_stated(self) -> bool:
+        return self.direction.is_stated
+
+    @documented(deep="scikit-learn's, which changes nothing here")
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The arguments, by name. `deep` is scikit-learn's, and changes nothing here."""
-        params = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
-        params |= {} if self.family_stated else {"family": _ASSUMED_FAMILY}
-        return params if self.direction_stated else params | {"higher_is_better": _ASSUMED}
+        """The arguments, by name."""
+        params = {name: getattr(self, name) for name in options_of(*STUDY)}
+        if self.direction.higher_is_better is None:
+            params["higher_is_better"] = AssumedTruth(self.higher_is_better)
+        return params
 
+    @documented(params="any arguments of `HITS`")
     def set_params(self, **params: Any) -> Self:
-        """Change the arguments named in `params`, all or none, and return this same object."""
+        """Change these arguments, all or none, and return this same object."""
         if "_sealed" in vars(self):
             raise HITSError(
                 "This estimator describes a fitted model, so it cannot change. Change a copy: "
@@ -88,6 +80,3 @@ class Specification(Settings, EncodingOptions, Roles):
         copy = self.__sklearn_clone__()
         vars(copy)["_sealed"] = True
         return copy
-
-    def part(self, kind: type[Part]) -> Part:
-        return kind(**{each.name: getattr(self, each.name) for each in fields(kind)})

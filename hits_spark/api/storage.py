@@ -16,7 +16,7 @@ from typing import IO, Any, TypeAlias, TypeVar
 import numpy as np
 
 from hits_spark.api.migrations import FORMAT_VERSION, digest, migrated
-from hits_spark.api.summary import Summary
+from hits_spark.checks.finding import Finding, Words
 from hits_spark.cohorts.built import Recruitment
 from hits_spark.cohorts.definition import Definition
 from hits_spark.core.aggregates.columns import Columns
@@ -36,6 +36,8 @@ from hits_spark.features.encoding import Category, Encoding, Numbers
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.roles import Roles
 from hits_spark.files.atomic import staged_folder, without_seeking
+from hits_spark.options.study import Direction
+from hits_spark.postestimation.summary import Summary
 from hits_spark.version import __version__
 
 Tags: TypeAlias = Mapping[str, type]
@@ -48,7 +50,9 @@ PARTS: Tags = {
     "Constants": Constants,
     "CovarianceRows": CovarianceRows,
     "Definition": Definition,
+    "Direction": Direction,
     "Encoding": Encoding,
+    "Finding": Finding,
     "Factor": Factor,
     "Gap": Gap,
     "Moments": Moments,
@@ -64,6 +68,7 @@ PARTS: Tags = {
     "Summary": Summary,
     "Support": Support,
     "Term": Term,
+    "Words": Words,
 }
 
 
@@ -171,7 +176,8 @@ def _flatten(value: Any, arrays: dict[str, Array], names: Mapping[type, str]) ->
         arrays[name] = value
         return {"array": name}
     if is_dataclass(value):
-        parts = {f.name: _flatten(getattr(value, f.name), arrays, names) for f in fields(value)}
+        saved = (each.name for each in fields(value) if each.metadata.get("saved", True))
+        parts = {name: _flatten(getattr(value, name), arrays, names) for name in saved}
         return {"record": names[type(value)], "fields": parts}
     if isinstance(value, Mapping):
         return {"pairs": _flatten(list(value.items()), arrays, names)}
@@ -190,8 +196,4 @@ def _rebuild(value: Any, arrays: Mapping[str, Array], known: Tags) -> Any:
     if "pairs" in value:
         return dict(_rebuild(value["pairs"], arrays, known))
     parts = {name: _rebuild(part, arrays, known) for name, part in value["fields"].items()}
-    kind = known[value["record"]]
-    derived = {field.name: parts.pop(field.name) for field in fields(kind) if not field.init}
-    record = kind(**parts)
-    vars(record).update(derived)
-    return record
+    return known[value["record"]](**parts)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from hits_spark.cli.arguments import parse
+from hits_spark.cli.arguments import as_flag, parse
 from hits_spark.cli.console import progress, quiet_libraries, spark_failures_explained
 from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSError
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from hits_spark.mlflow.store import using_registry
 
         with (
-            progress(),
+            progress(as_flag),
             quiet_libraries(),
             spark_failures_explained(),
             using_registry(config.registry_uri),

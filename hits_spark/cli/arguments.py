@@ -1,31 +1,42 @@
 """From the command line and a YAML file to a `Config`."""
 
 import argparse
-import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import Field, dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-from pydantic import ValidationError
-
-from hits_spark.cli.config import Config
-from hits_spark.cli.config.causal_keys import Assigning, Averaging, Ruling
-from hits_spark.cli.config.data_keys import Data
-from hits_spark.cli.config.evaluation_keys import Evaluating
-from hits_spark.cli.config.job_keys import Engine, Nightly, Output, Saved, Tracking, Writing
-from hits_spark.cli.config.result_keys import (
-    Deciding,
-    Naming,
-    Reporting,
-    Scoring,
+from hits_spark.checks.finding import as_argument
+from hits_spark.cli.config import (
+    KEYS,
+    Comparing,
+    Config,
+    Data,
+    Nightly,
+    Ruling,
+    Running,
+    Saved,
+    SavedRule,
     Simulation,
-    Tables,
+    Writing,
+    by_title,
+    has_flag,
+    shown_default,
 )
-from hits_spark.cli.config.section import Section, description_of
-from hits_spark.cli.config.study_keys import Study
-from hits_spark.errors import HITSError
 from hits_spark.files.yaml_file import read_yaml
+from hits_spark.options.calls import (
+    Averaging,
+    Deciding,
+    DisplayNames,
+    EvaluationOptions,
+    FileOptions,
+    MinCount,
+    ReportOptions,
+    RuleOptions,
+    ScoreOptions,
+)
+from hits_spark.options.declaration import members_of
+from hits_spark.options.study import STUDY, EventIs
 from hits_spark.version import __version__
 
 
@@ -33,53 +44,45 @@ from hits_spark.version import __version__
 class Command:
     summary: str
     handler: str  # module:function, imported only when it is run
-    sections: Sequence[type[Section]]
+    sections: Sequence[type]
 
 
 _PURPOSE = "Individual treatment effects with honest intervals, on Spark or in process."
-_ALWAYS = (Output, Engine, Tracking)
-_CAUSAL = (Assigning, Averaging, Ruling)
+_TABLE = (Data, FileOptions)
+_FIT = (*_TABLE, *STUDY, Comparing, Averaging, DisplayNames, ReportOptions, Ruling, RuleOptions)
+_RUN = (*_TABLE, *STUDY, Comparing, ScoreOptions, Writing, *_FIT)
+_OF_A_MODEL = (Saved, EventIs, *_TABLE, Comparing, Deciding)
 COMMANDS = {
     "cohort": Command(
         "build the table of patients from dated events, as a YAML file's cohort section says",
         "cohort_job:cohort",
-        (Data, Reporting, *_ALWAYS),
+        (*_TABLE, MinCount),
     ),
-    "run": Command(
-        "fit a cohort, and score every patient in it",
-        "study_job:run",
-        (Data, Study, Tables, Scoring, Writing, Reporting, Naming, *_CAUSAL, *_ALWAYS),
-    ),
+    "run": Command("fit a cohort, and score every patient in it", "study_job:run", _RUN),
     "check": Command(
-        "show what a fit would make of a table, and every problem in it",
-        "check:check",
-        (Data, Study, Tables, Scoring, Writing, Reporting, Naming, *_CAUSAL, *_ALWAYS),
+        "show what a fit would make of a table, and every problem in it", "check:check", _RUN
     ),
-    "fit": Command(
-        "fit a cohort", "study_job:fit", (Data, Study, Tables, Naming, *_CAUSAL, *_ALWAYS)
-    ),
+    "fit": Command("fit a cohort", "study_job:fit", _FIT),
     "score": Command(
         "score patients with a saved model",
         "jobs:score",
-        (Saved, Data, Scoring, Writing, Nightly, *_ALWAYS),
+        (*_OF_A_MODEL, ScoreOptions, Writing, Nightly),
     ),
     "report": Command(
-        "write the report of a saved model",
-        "reporting:report",
-        (Saved, Data, Tables, Deciding, Reporting, Naming, Assigning, *_ALWAYS),
+        "write the report of a saved model", "reporting:report", (*_OF_A_MODEL, ReportOptions)
     ),
     "evaluate": Command(
         "check a model's effects on patients that it has not seen",
         "evaluate:evaluate",
-        (Saved, Data, Study, Evaluating, Assigning, Ruling, Deciding, Reporting, *_ALWAYS),
+        (*_OF_A_MODEL, *STUDY, EvaluationOptions, SavedRule, Ruling, RuleOptions, MinCount),
     ),
     "rule": Command(
         "learn a short rule for whom to give which arm",
         "rule_job:rule",
-        (Saved, Data, Ruling, Assigning, Deciding, Naming, *_ALWAYS),
+        (*_OF_A_MODEL, Ruling, RuleOptions),
     ),
     "simulate": Command(
-        "measure coverage where the truth is known", "simulate:simulate", (Simulation, *_ALWAYS)
+        "measure coverage where the truth is known", "simulate:simulate", (Simulation,)
     ),
 }
 
@@ -87,10 +90,7 @@ COMMANDS = {
 def parse(argv: Sequence[str]) -> tuple[Command, Config]:
     flags = vars(_parser().parse_args(argv))
     command, path = COMMANDS[flags.pop("command")], flags.pop("config", None)
-    try:
-        return command, Config(**(read_yaml(Path(path)) if path else {}) | flags)
-    except ValidationError as error:
-        raise HITSError(_explain(error.errors()[0])) from None
+    return command, Config.of((read_yaml(Path(path)) if path else {}) | flags)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -107,37 +107,34 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         subparser.add_argument("config", nargs="?", help="a YAML file, which the flags override")
-        for section in command.sections:
-            _add_flags(subparser.add_argument_group(section.__doc__), section)
+        for title, keys in by_title([*command.sections, Running]).items():
+            group = subparser.add_argument_group(title)
+            for key in filter(has_flag, keys):
+                _add_flag(group, key)
     return parser
 
 
-def _add_flags(group: Any, section: type[Section]) -> None:
-    for name, field in section.model_fields.items():
-        flag, extra = name.replace("_", "-"), dict(field.json_schema_extra or {})  # type: ignore[arg-type]
-        if extra.get("yaml_only"):
-            continue
-        described = description_of(name, field)
-        if bool in (field.annotation, *get_args(field.annotation)):
-            off = extra.get("off", f"no-{flag}")
-            group.add_argument(f"--{flag}", action="store_true", help=described)
-            group.add_argument(
-                f"--{off}",
-                action="store_false",
-                dest=name,
-                help=None if "off" in extra else argparse.SUPPRESS,
-            )
-        else:
-            default = "" if field.default in (None, []) else f" (default: {field.default})"
-            action = "append" if extra.get("repeat") else "store"
-            group.add_argument(
-                f"--{flag}", action=action, metavar="X", help=f"{described}{default}"
-            )
+def _add_flag(group: Any, key: Field[Any]) -> None:
+    flag, meaning = as_flag(key.name), key.metadata["meaning"]
+    if bool in members_of(key.type):
+        group.add_argument(flag, action="store_true", help=meaning)
+        shown = None if "off" in key.metadata else argparse.SUPPRESS
+        group.add_argument(
+            as_flag(key.name, "False"), action="store_false", dest=key.name, help=shown
+        )
+    else:
+        default = shown_default(key) and f" (default: {shown_default(key)})"
+        action = "append" if key.metadata.get("repeat") else "store"
+        group.add_argument(flag, action=action, metavar="X", help=meaning + default)
 
 
-def _explain(error: Any) -> str:
-    name = str(error["loc"][0])
-    if error["type"] != "extra_forbidden":
-        return f"`{name}`: {error['msg']}."
-    near = difflib.get_close_matches(name, list(Config.model_fields), 1)
-    return f"There is no key `{name}`. " + (f"Did you mean `{near[0]}`?" if near else "See --help.")
+def as_flag(name: str, value: str | None = None) -> str:
+    """How the command spells an option, from its name and its value in Python."""
+    if name not in KEYS:
+        return as_argument(name, value)
+    if not has_flag(KEYS[name]):
+        return f"the YAML key `{name}`"
+    flag = name.replace("_", "-")
+    if value == "False":
+        return "--" + KEYS[name].metadata.get("off", f"no-{flag}")
+    return f"--{flag}" if value in (None, "True") else f"--{flag} " + str(value).strip("'")

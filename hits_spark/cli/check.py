@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hits_spark.api.fit_checks import disclosure_warning
+from hits_spark.api.fit_checks import few_carriers_in
 from hits_spark.api.preparation import Review, Scan, review_table, scan_table
 from hits_spark.cli import preflight
 from hits_spark.cli.config import Config
@@ -20,7 +20,6 @@ from hits_spark.features.encoding import Category
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.problems import Problems, bullets
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
 from hits_spark.tables.schema import Kind
 
@@ -38,10 +37,11 @@ def check(config: Config) -> None:
         with problems.noting():
             scan = scan_table(estimator, as_table(cohort), read_code_names(config), problems)
             review = review_table(estimator, scan, problems)
-            if review.revealing:
-                problems.warnings.append(disclosure_warning(quoted(review.revealing)))
+            problems.warnings.extend(few_carriers_in(review.revealing))
             lines = [_columns(review), "", *_rows(review), ""]
-    for title, sentences in (("Errors", problems.errors), ("Warnings", problems.warnings)):
+    notes = [each for each in problems.warnings if each.upkeep]
+    warnings = [each for each in problems.warnings if not each.upkeep]
+    for title, sentences in (("Errors", problems.errors), ("Warnings", warnings), ("Notes", notes)):
         lines += [f"{title}:", *bullets(sentences)] if sentences else []
     if not problems.errors:
         lines.append("Nothing stands in the way of a fit.")

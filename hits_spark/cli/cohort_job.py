@@ -21,14 +21,14 @@ from hits_spark.display.terminal import printable
 from hits_spark.files.write import write_csv_file
 from hits_spark.mlflow.lineage import log_inputs
 from hits_spark.mlflow.recruitment import log_controls, log_recruitment
-from hits_spark.validation import require_min_count
+from hits_spark.options.calls import MinCount
 
 PATIENTS, ATTRITION, NAMES = "cohort", "attrition.csv", "code_names.csv"
 
 
 def cohort(config: Config) -> None:
     config.required("cohort")
-    require_min_count(config.min_count)
+    MinCount.require(min_count=config.min_count)
     folder = output.checked_folder(config, [PATIENTS, ATTRITION, NAMES])
     with tracking.tracked_run("cohort", config.tracking_uri, config.experiment):
         with (

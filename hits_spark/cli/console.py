@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+from hits_spark.checks.finding import SPELLING, Spelling, spelt
 from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.spark import SHOW_ERRORS
@@ -50,16 +51,21 @@ class _Steps(logging.Handler):
 
 
 @contextmanager
-def progress() -> Iterator[None]:
+def progress(spelling: Spelling) -> Iterator[None]:
+    """A finding about the answer is told at once, and one about the upkeep at the end."""
     usual, level, propagate = warnings.showwarning, log.level, log.propagate
     shown: set[str] = set()
+    notes: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
-        if not issubclass(category, HITSWarning):
+        if not isinstance(message, HITSWarning):
             usual(message, category, *rest, **named)
-        elif str(message) not in shown:
-            shown.add(str(message))
-            log.warning("%s", message)
+        elif (text := f"{spelt(message.finding)} [{message.code}]") not in shown:
+            shown.add(text)
+            if getattr(message.finding, "upkeep", False):
+                notes.append(text)
+            else:
+                log.warning("%s", text)
 
     with Console(stderr=True).status("Starting") as status, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
@@ -67,9 +73,14 @@ def progress() -> Iterator[None]:
         log.addHandler(handler)
         log.setLevel(logging.INFO)
         log.propagate, warnings.showwarning = False, show
+        warnings.simplefilter("always", HITSWarning)
+        token = SPELLING.set(spelling)
         try:
             yield
         finally:
+            SPELLING.reset(token)
+            for note in notes:
+                print(f"Note: {printable(note)}", file=sys.stderr)
             log.removeHandler(handler)
             log.setLevel(level)
             log.propagate = propagate

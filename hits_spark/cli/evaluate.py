@@ -1,5 +1,6 @@
 """`hits evaluate`."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from hits_spark import evaluation
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITS, HITSModel
 from hits_spark.cli import output, preflight, rule_job
-from hits_spark.cli.config import Config
+from hits_spark.cli.config import Config, SavedRule
 from hits_spark.cli.output import EVALUATION
 from hits_spark.cli.reading import read_patients
 from hits_spark.cli.reporting import saved_model
@@ -17,16 +18,15 @@ from hits_spark.errors import HITSError
 from hits_spark.files.atomic import write_text
 from hits_spark.mlflow.lineage import Input, log_inputs
 from hits_spark.mlflow.registry import origin
+from hits_spark.options.calls import EvaluationOptions, MinCount
 from hits_spark.policy import Rule
-from hits_spark.validation import require_min_count
 
 PAGE, NUMBERS = EVALUATION
-_OPTIONS = ("folds", "groups", "propensity", "alpha", "margin", "pooled")
 
 
 def evaluate(config: Config) -> None:
     config.required("data")
-    require_min_count(config.min_count)
+    MinCount.require(min_count=config.min_count)
     folder = output.checked_folder(config, [NUMBERS, PAGE])
     with tracking.tracked_run("evaluate", config.tracking_uri, config.experiment):
         with output.staged(folder, overwrite=config.overwrite) as stage:
@@ -34,7 +34,7 @@ def evaluate(config: Config) -> None:
             evaluation.write_evaluation(result, stage / PAGE, min_count=config.min_count)
             write_text(stage / NUMBERS, result.to_json())
         log_inputs(inputs)
-        params = {name: getattr(config, name) for name in (*_OPTIONS, "rule", "saved_rule")}
+        params = config.values(EvaluationOptions, SavedRule) | {"rule": config.rule}
         tracking.log_results(
             params | origin(result.model) | {"pair": [result.model.treated, result.model.control]},
             {f"evaluation/{name}": value for name, value in result.metrics().items()},
@@ -46,7 +46,7 @@ def evaluate(config: Config) -> None:
 def _evaluated(config: Config, folder: Path) -> tuple[evaluation.Evaluation, list[Input]]:
     tested = saved_model(config, folder) if config.folds is None else _estimator(config)
     estimator = tested.estimator if isinstance(tested, HITSModel) else tested
-    options = config.model_dump(include=set(_OPTIONS)) | {"rule": _rule(config, estimator, folder)}
+    options = config.values(EvaluationOptions) | {"rule": _rule(config, estimator, folder)}
     with open_workspace(config) as workspace:
         patients = read_patients(workspace, config, estimator)
         return evaluation.evaluate(tested, patients, **options), workspace.inputs
@@ -60,9 +60,9 @@ def _rule(config: Config, estimator: HITS, folder: Path) -> Any:
         return None
     if config.folds is None:
         return Rule.load(folder / rule_job.SAVED)
-    rule_job.check_rule(config, estimator)
+    rule_job.check_rule(config, estimator.described())
     # The next fold is what is held out.
-    return partial(rule_job.learn, config.model_copy(update={"held_out": 0.0}))
+    return partial(rule_job.learn, replace(config, held_out=0.0))
 
 
 def _estimator(config: Config) -> HITS:

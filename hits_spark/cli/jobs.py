@@ -94,5 +94,5 @@ def logging_to_mlflow(
 
 
 def log_scoring(config: Config, scored: steps.Scored) -> None:
-    tracking.log_results(config.model_dump(include=_LOGGED))
+    tracking.log_results({name: getattr(config, name) for name in _LOGGED})
     tracking.log_scoring(scored.summary, options=scored.options, seconds=scored.seconds)

@@ -1,8 +1,6 @@
 """What can be found wrong with a job before its long work begins."""
 
-import math
 import re
-from dataclasses import fields
 from typing import Any
 
 from hits_spark.api.model import HITS
@@ -10,31 +8,22 @@ from hits_spark.cli.config import Config
 from hits_spark.cli.output import is_remote
 from hits_spark.cli.steps import BATCH, STAMPS, kept_columns
 from hits_spark.cli.workspace import TYPED
-from hits_spark.core.inference.averages import require_target
 from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.formats import FORMATS
-from hits_spark.postestimation.score_options import ScoreOptions
-from hits_spark.postestimation.scoring import ALWAYS_ADDED, POOLED
-from hits_spark.validation import require_alpha, require_choice, require_min_count, require_number
+from hits_spark.options.calls import ReportOptions, ScoreOptions
+from hits_spark.options.study import STUDY
+from hits_spark.postestimation.scoring import ALWAYS_ADDED, POOLED, require_scorable
+from hits_spark.validation import require_choice
 
 
 def checked_estimator(config: Config) -> HITS:
     for name in ("data", "treatment", "outcome"):
         config.required(name)
-    require_alpha(config.alpha)
-    require_target(config.target)
-    require_min_count(config.min_count)
-    estimator = HITS(**config.estimator_arguments())
+    config.part(ReportOptions)
+    estimator = HITS(**config.values(*STUDY))
     check_pair(config, estimator)
-    if config.sparsity is not None and estimator.family != "gaussian":
-        raise HITSError("`sparsity` is for family='gaussian'.")
-    yes_or_no = estimator.family == "binomial" or (estimator.event and estimator.horizon is None)
-    if config.pooled and yes_or_no and not estimator.direction_stated:
-        raise HITSError(
-            "`pooled` chooses an arm, so it needs to know whether the event is good or bad. Pass "
-            "--lower-is-better for a harm, or --higher-is-better for a benefit."
-        )
+    require_scorable(estimator.described(), config.part(ScoreOptions))
     return estimator
 
 
@@ -43,13 +32,11 @@ def checked_score_options(config: Config) -> ScoreOptions:
     require_choice("output_format", config.output_format, FORMATS)
     if (config.partition_by or config.append) and config.output_format not in TYPED:
         raise HITSError("`partition_by` and `append` need the format parquet, orc or delta.")
-    return ScoreOptions(**{each.name: getattr(config, each.name) for each in fields(ScoreOptions)})
+    return config.part(ScoreOptions)
 
 
 def check_nightly(config: Config) -> None:
-    for name, most in (("max_drift", math.inf), ("max_flagged", 1)):
-        if getattr(config, name) is not None:
-            require_number(name, getattr(config, name), 0, most)
+
     if config.append is None:
         return
     if not re.fullmatch(r"[A-Za-z0-9][\w.:-]{0,99}", config.append, re.ASCII):

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from hits_spark.api.model import HITS, HITSModel
+from hits_spark.checks.finding import finding, warn
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.cli.workspace import Workspace
@@ -51,7 +52,7 @@ def read_study(workspace: Workspace, config: Config, estimator: HITS) -> tuple[A
     if not built.attrition["patients"].iloc[-1]:
         raise HITSError(f"Nobody enters the cohort.\n{built}")
     if estimator.outcome == "event":
-        log.warning("With no `horizon`, a patient counts alike however short their follow-up was.")
+        warn(finding("no-horizon"))
     return built.patients, built
 
 
@@ -85,12 +86,4 @@ def read_code_names(config: Config) -> dict[str, str]:
 
 
 def _options(config: Config, text_columns: tuple[str, ...] = ()) -> ReadOptions:
-    return ReadOptions(
-        format=config.format,
-        encoding=config.encoding,
-        delimiter=config.delimiter,
-        decimal=config.decimal,
-        header_row=config.header_row,
-        sheet=config.sheet,
-        text_columns=text_columns,
-    )
+    return config.part(ReadOptions, text_columns=text_columns)

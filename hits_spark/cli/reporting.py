@@ -1,11 +1,11 @@
 """`hits report`."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.finding import Finding, warn
 from hits_spark.cli import output, preflight
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
@@ -13,9 +13,9 @@ from hits_spark.cli.output import MODEL, REPORT
 from hits_spark.cli.reading import read_patients
 from hits_spark.cli.steps import paired
 from hits_spark.cli.workspace import open_workspace
-from hits_spark.errors import HITSWarning
 from hits_spark.mlflow.lineage import log_inputs
 from hits_spark.mlflow.registry import origin
+from hits_spark.options.calls import ReportOptions
 from hits_spark.report import write_report
 
 # Free even in a table that has been scored before.
@@ -38,8 +38,7 @@ def report(config: Config) -> None:
                     cautions = _write(config, model, stage / REPORT, cohort, scores)
         if inputs:
             log_inputs(inputs)
-        for warning in cautions:
-            warnings.warn(warning, HITSWarning, stacklevel=1)
+        warn(*cautions)
         tracking.log_results(origin(model), files=[folder / REPORT])
     print(f"Written to {folder / REPORT}.")
 
@@ -61,14 +60,13 @@ def _scores(config: Config, model: HITSModel, cohort: Any) -> Any:
 
 def _write(
     config: Config, model: HITSModel, path: Path, cohort: Any = None, scores: Any = None
-) -> list[str]:
+) -> list[Finding]:
     log.info("Writing the report")
     return write_report(
         model,
         path,
         cohort=cohort,
         scores=scores,
-        by=config.by,
         prefix=_PREFIX,
-        **config.report_options(),
+        **config.values(ReportOptions),
     )

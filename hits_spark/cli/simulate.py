@@ -13,7 +13,7 @@ from hits_spark.simulation.measures import KEYS
 
 
 def simulate(config: Config) -> None:
-    if config.designs == ["list"]:
+    if list(config.designs) == ["list"]:
         for suite in SUITES:
             print(
                 f"{suite}: {', '.join(name for name, d in DESIGNS.items() if d.suite == suite)}\n"

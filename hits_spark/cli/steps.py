@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.finding import finding, warn
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.cli.output import BATCHES, DRAFT, is_remote
@@ -17,8 +18,9 @@ from hits_spark.errors import HITSError
 from hits_spark.files.delivery import Delivery, partition_folder
 from hits_spark.mlflow.registry import origin
 from hits_spark.mlflow.store import without_secrets
+from hits_spark.options.calls import ScoreOptions
+from hits_spark.options.study import Direction
 from hits_spark.postestimation.discoveries import discoveries
-from hits_spark.postestimation.score_options import ScoreOptions
 
 STAMPS, BATCH = ("_model", "_model_version", "_scored_at"), "_batch"
 
@@ -33,11 +35,18 @@ class Scored:
 
 def paired(config: Config, model: HITSModel) -> HITSModel:
     """`model` for the configured pair, with its direction stated if the configuration agrees."""
-    direction, fitted = config.higher_is_better, model.estimator
-    if direction == fitted.higher_is_better and not fitted.direction_stated:
-        model = model.with_direction(higher_is_better=fitted.higher_is_better)
-    elif direction not in (None, fitted.higher_is_better):
-        log.warning("`higher_is_better` is the opposite in the model, whose own is used. Refit it.")
+    higher, unstated = config.part(Direction).higher_is_better, not model.estimator.direction_stated
+    if config.event_is is not None:
+        stated = model.with_direction(**config.values(Direction))
+        if not unstated and stated.outcome.sign != model.outcome.sign:
+            raise HITSError(
+                f"--event-is {config.event_is} conflicts with the model's own direction. Refit it."
+            )
+        model = stated
+    elif higher not in (None, model.estimator.higher_is_better):
+        warn(finding("direction-differs"))
+    elif higher is not None and unstated:
+        model = model.with_direction(higher_is_better=higher)
     return model if config.pair is None else model.pair(*config.pair)
 
 
@@ -151,7 +160,7 @@ def check_limits(config: Config, summary: ScoreSummary) -> None:
         )
     if config.max_drift is not None:
         if not summary.drift:
-            log.warning("Too few rows are valid to measure drift, so `max_drift` is not checked.")
+            warn(finding("drift-not-measured"))
         moved = {name: gap for name, gap in summary.drift.items() if abs(gap) > config.max_drift}
         if moved:
             worst = max(moved, key=lambda name: abs(moved[name]))

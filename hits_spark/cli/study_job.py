@@ -8,8 +8,7 @@ from typing import Any
 
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITS, HITSModel
-from hits_spark.api.scoring_methods import require_direction
-from hits_spark.api.subgroups import SubgroupAverages
+from hits_spark.checks.finding import warn
 from hits_spark.cli import output, preflight, rule_job, steps
 from hits_spark.cli.cohort_job import controls_of, describe_cohort, describe_controls, log_cohort
 from hits_spark.cli.config import Config
@@ -20,12 +19,12 @@ from hits_spark.cli.reading import read_code_names, read_study
 from hits_spark.cli.result_tables import write_robust_averages, write_tables
 from hits_spark.cli.wording import describe_fit, describe_groups, describe_scores
 from hits_spark.cli.workspace import open_workspace
-from hits_spark.display.names import DisplayNames
 from hits_spark.display.numbers import plain
 from hits_spark.display.terminal import printable
 from hits_spark.errors import HITSError
-from hits_spark.postestimation.robust_averages import is_doubly_robust
-from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.options.calls import AverageOptions, ReportOptions, ScoreOptions
+from hits_spark.postestimation.nuisances import Nuisances
+from hits_spark.postestimation.subgroups import SubgroupAverages
 
 
 def run(config: Config) -> None:
@@ -39,7 +38,7 @@ def fit(config: Config) -> None:
 def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
     """Fit; and with `options`, also score the cohort and write the report."""
     estimator, folder = preflight.checked_estimator(config), output.checked_folder(config, OF_A_FIT)
-    _check_extras(config, estimator, options)
+    _check_extras(config, estimator)
     scored = report_fault = rule = None
     with tracking.tracked_run(name, config.tracking_uri, config.experiment):
         if config.registered_model_name is not None:
@@ -56,26 +55,24 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
             with output.rescuing(model, folder):
                 model.save(stage / MODEL)
                 groups = SubgroupAverages.of(model, cohort, config.by, config.target, config.alpha)
-                names = DisplayNames(**config.display_names())
-                overview = model.overview(
-                    config.alpha, config.target, config.margin, names, config.min_count
-                )
-                controls = controls_of(config, model, cohort)
+                overview = model.overview(**config.values(ReportOptions))
+                nuisances = Nuisances(model, cohort, config.propensity, censoring=model.censoring)
+                controls = controls_of(config, model, nuisances)
                 overview = overview.checked_by_controls(controls and controls.averages)
                 lines = [*describe_fit(model, overview), *describe_controls(controls)]
-                if config.estimator == "doubly_robust":
-                    lines.append(write_robust_averages(config, model, cohort, stage / ROBUST))
+                if config.is_doubly_robust:
+                    lines.append(write_robust_averages(config, model, nuisances, stage / ROBUST))
                 lines += describe_groups(write_tables(model, groups, config, stage))
                 lines += (printable(plain(sentence)) for sentence in groups.sentences())
                 if config.rule:
-                    rule = rule_job.learn(config, model, cohort)
+                    rule = rule_job.learn(config, model, nuisances)
                     rule_job.write_rule(rule, stage)
                 if options is not None:
                     target, page = str(stage / SCORES), stage / REPORT
                     scored = steps.write_scores(workspace, config, model, cohort, options, target)
                     parts = {"scores": scored.frame, "by": groups, "controls": controls}
                     report_fault = _try_report(
-                        config, model, page, cohort=cohort, rule=rule, **parts
+                        config, model, page, cohort=nuisances, rule=rule, **parts
                     )
         with logging_to_mlflow(workspace, model, folder):
             log_cohort(config, model, controls)
@@ -100,15 +97,13 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
         raise HITSError(f"The report failed: {report_fault} All the rest is whole in {folder}.")
 
 
-def _check_extras(config: Config, estimator: HITS, options: ScoreOptions | None) -> None:
+def _check_extras(config: Config, estimator: HITS) -> None:
     """Refuse now what would otherwise be refused only after the fit."""
-    is_doubly_robust(config.estimator, "all", None, config.trim)
+    config.part(AverageOptions, propensity=None)
     if config.rule:
-        rule_job.check_rule(config, estimator)
+        rule_job.check_rule(config, estimator.described())
     for arm in config.arm_names:
         estimator.arm_index(arm)
-    if options and options.pooled and estimator.family == "binomial":
-        require_direction(estimator)
 
 
 def _log_study(config: Config, model: HITSModel, folder: Path) -> str:
@@ -132,9 +127,9 @@ def _try_report(config: Config, model: HITSModel, path: Path, **parts: Any) -> s
     try:
         from hits_spark.report import write_report
 
-        options: dict[str, Any] = config.report_options() | {"prefix": config.prefix}
-        for caution in write_report(model, path, **parts, **options):
-            log.warning("%s", caution)
+        warn(
+            *write_report(model, path, prefix=config.prefix, **config.values(ReportOptions) | parts)
+        )
     except Exception as error:
         path.unlink(missing_ok=True)
         if isinstance(error, HITSError):

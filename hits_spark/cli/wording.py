@@ -6,6 +6,8 @@ import pandas as pd
 
 from hits_spark.api.model import HITSModel
 from hits_spark.api.row_checks import listed
+from hits_spark.checks.finding import spelt
+from hits_spark.core.outcomes.outcome import NO_ADVICE
 from hits_spark.core.status import SUPPORTED
 from hits_spark.diagnostics.drift import ScoreSummary
 from hits_spark.display.numbers import level, number, plain
@@ -75,8 +77,8 @@ def describe_scores(
         for status, meaning in _STATUSES.items()
         if status in summary.statuses
     ]
-    direction = "higher" if model.estimator.higher_is_better else "lower"
-    verb = "favour" if model.knows_direction else "have a clearly higher outcome with"
+    outcome = model.outcome
+    better = f", taking {'higher' if outcome.sign == 1 else 'lower'} as better{outcome.timing}"
 
     def tally(counts: dict[str, int], verb: str) -> str:
         parts = (
@@ -90,14 +92,18 @@ def describe_scores(
         "; ".join([f"Scored {summary.rows:,} rows", *flagged]) + ".",
         *_imputed(summary.imputed, "scoring"),
     ]
-    if summary.choices:
-        lines.append(f"Choices, taking {direction} as better: {tally(summary.choices, 'get')}.")
-    basis = f", taking {direction} as better" * (model.knows_direction and not summary.choices)
-    lines.append(
-        f"On each patient's own evidence{basis}: {tally(summary.recommendations, verb)}. If the "
-        f"arms were alike, chance alone would give each up to about {alpha * tested:,.0f}."
-    )
+    if outcome.sign is None:
+        lines.append(spelt(NO_ADVICE))
+    else:
+        if summary.choices:
+            lines.append(f"Choices{better}: {tally(summary.choices, 'get')}.")
+        lines.append(
+            f"On each patient's own evidence{better * (not summary.choices)}: "
+            f"{tally(summary.recommendations, 'favour')}. If the arms were alike, chance alone "
+            f"would give each up to about {alpha * tested:,.0f}."
+        )
     if summary.discoveries is not None:
+        verb = "favour" if outcome.sign else "have a clearly higher outcome with"
         lines.append(
             f"Allowing for the number of patients tested, {summary.discoveries:,} {verb} "
             f"{label(model.treated)}."

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from hits_spark.checks.finding import finding, warn
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.cohorts.event_tables import Records
@@ -106,13 +107,13 @@ def open_workspace(config: Config) -> Iterator[Workspace]:
     elif obstacle := _spark_obstacle(config.master):
         if config.engine == "spark" or config.master:
             raise HITSError(f"Spark cannot run: {obstacle}. Install it, or use --engine local.")
-        log.warning("Spark cannot run: %s. Running in process instead.", obstacle)
+        warn(finding("no-spark", obstacle=obstacle))
         yield Workspace(None)
     else:
         from hits_spark.spark.session import session
 
         log.info("Starting Spark")
-        tables = any(str(value).startswith(TABLE_PREFIX) for _, value in config)
+        tables = any(str(value).startswith(TABLE_PREFIX) for value in vars(config).values())
         with session(config.master, tables=tables) as spark:
             yield Workspace(spark)
 

@@ -12,25 +12,24 @@ from hits_spark.cohorts.opening import open_records
 from hits_spark.cohorts.tallies import Tallies
 from hits_spark.cohorts.timelines import Timelines
 from hits_spark.cohorts.windows import IN_UNIT, Windows
-from hits_spark.descriptions.cohort_options import COHORT_COLUMNS, COHORT_OPTIONS
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.files.options import DETECT
+from hits_spark.options.docstrings import documented
+from hits_spark.options.output_columns import COHORT_COLUMNS
 
-_WHERE_FROM = {
+_WHERE_FROM: dict[str, Any] = {
     "source": "an OMOP or MEDS folder, `table:SCHEMA`, OMOP frames by table name, or a frame or "
     "file of subject_id, time, code and perhaps numeric_value and end_time",
     "spark": "a session that is to read a path or a schema (default: read it in process)",
 }
-_OPTIONS = " ".join(f"`{name}`: {meaning.rstrip('.')}." for name, meaning in COHORT_OPTIONS.items())
 
 
-@documented(COHORT_COLUMNS, **_WHERE_FROM, definition=_OPTIONS)
+@documented(COHORT_COLUMNS, takes=[Definition], **_WHERE_FROM)
 def build_cohort(source: Any, *, spark: Any = None, **definition: Any) -> BuiltCohort:
     """A row for each new user of one of the `arms`, with features from before their first dose.
 
     >>> built = build_cohort(events, arms={"a": ["A"], "b": ["B*"]}, outcome=["bleed"], washout=365)
-    >>> model = HITS(**built.study(horizon=365), higher_is_better=False).fit(built)
+    >>> model = HITS(**built.study(horizon=365), event_is="bad").fit(built)
     """
     checked = Definition.of(definition)
     return build(open_records(source, spark, DETECT), checked)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.cohorts.definition import Definition
-from hits_spark.descriptions.docstrings import documented
-from hits_spark.display.disclosure import SMALLEST_SHOWN, Counts
+from hits_spark.display.disclosure import Counts
+from hits_spark.options.docstrings import documented
 
 
 @dataclass(frozen=True)

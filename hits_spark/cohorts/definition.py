@@ -2,10 +2,11 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 from hits_spark.errors import HITSError
+from hits_spark.options.declaration import option
 from hits_spark.tables.labels import label_of
 
 Codes = tuple[str, ...]
@@ -17,27 +18,47 @@ _SWITCHES = ("earlier_outcome", "competing_death", "stop_at_switch", "descendant
 
 @dataclass(frozen=True, kw_only=True)
 class Definition:
-    """The fields are described in `descriptions.cohort_options`. Each may be given as text."""
+    """Each option may be given as text."""
 
-    arms: Mapping[str, Codes]
-    outcome: Codes
-    washout: int = 365
-    lookback: tuple[int, ...] = (365,)  # the longest first
-    requires: Mapping[str, Codes] = field(default_factory=dict)
-    excludes: Mapping[str, Codes] = field(default_factory=dict)
-    history: int | None = None
-    min_age: int | None = None
-    max_age: int | None = None
-    earlier_outcome: bool = False
-    outcome_window: tuple[int, ...] = ()
-    competing_death: bool = False
-    stop_after: int | None = None
-    stop_at_switch: bool = False
-    descendants: bool = True
-    roll_up: int = 0
-    measurements: bool = True
-    ignore: Codes = ()
-    negative_controls: Mapping[str, Codes] = field(default_factory=dict)
+    arms: Mapping[str, Codes] = option(
+        "the codes of each treatment, by its name. The first is compared with the second", MISSING
+    )
+    outcome: Codes = option("the codes of the event, or of the measurement", MISSING)
+    washout: int = option("days of observation required before the index", 365)
+    lookback: tuple[int, ...] = option(
+        "days before the index whose codes are counted; or several such windows", (365,)
+    )  # the longest first
+    requires: Mapping[str, Codes] = option(
+        "codes of which a patient needs one before the index; or several, by name", {}
+    )
+    excludes: Mapping[str, Codes] = option(
+        "codes of which a patient may have none before the index; or several, by name", {}
+    )
+    history: int | None = option(
+        "days before the index in which those two are looked for (default: all)"
+    )
+    min_age: int | None = option("in completed years at the index")
+    max_age: int | None = option("in completed years at the index")
+    earlier_outcome: bool = option("keep patients who had the event at or before the index", False)
+    outcome_window: tuple[int, ...] = option(
+        "the first and last day after the index on which the outcome is measured", ()
+    )
+    competing_death: bool = option(
+        "a death before the outcome is `event` 2, and not censoring", False
+    )
+    stop_after: int | None = option(
+        "end the time at risk once this many days have passed without the treatment"
+    )
+    stop_at_switch: bool = option("end the time at risk when another arm's treatment starts", False)
+    descendants: bool = option("an OMOP concept stands for its descendants too", True)
+    roll_up: int = option("also count each code under its ancestors, up to this many levels", 0)
+    measurements: bool = option(
+        "add the latest value of each measurement, where the source has values", True
+    )
+    ignore: Codes = option("codes that are not to be features", ())
+    negative_controls: Mapping[str, Codes] = option(
+        "events that no arm should affect: a code for each, or lists by name", {}
+    )
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Definition":

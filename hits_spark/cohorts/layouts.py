@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.engines import Frame, as_table, is_spark, native
 from hits_spark.errors import HITSError
+from hits_spark.options.docstrings import documented
 from hits_spark.tables.codes import join_codes
 from hits_spark.tables.local import SparseRow
 

@@ -4,10 +4,11 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.cohorts.code_sets import named_lists
 from hits_spark.cohorts.entry import Entry
 from hits_spark.cohorts.timelines import FAULTS, UNREADABLE
-from hits_spark.display.disclosure import SMALLEST_SHOWN, Counts
+from hits_spark.display.disclosure import Counts
 from hits_spark.errors import HITSError, HITSWarning
 
 _MATERIAL = 0.2  # of the events

@@ -4,7 +4,3 @@ from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.projection import Projection, Projector, project
 
 __all__ = ["Moments", "Projection", "Projector", "project"]
-
-
-def __dir__() -> list[str]:
-    return __all__

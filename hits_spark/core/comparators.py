@@ -9,7 +9,7 @@ from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
 from hits_spark.core.settings import universal_level
-from hits_spark.descriptions.docstrings import documented
+from hits_spark.options.docstrings import documented
 
 Pair = tuple[int, int]
 _documented = documented(

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from hits_spark.errors import HITSError
-from hits_spark.validation import require_choice, require_number
+from hits_spark.core.outcomes.family import Family, family_named
+from hits_spark.options.study import FitOptions
 
 # With this many patients a column, an exact projection costs little length and has no bias.
 PATIENT_EXACT_FROM = 10.0
@@ -16,34 +16,16 @@ LOOSEST_LAM = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """See docs/configuration.md for each choice, and docs/method.md for the evidence."""
-
-    family: str = "gaussian"
-    method: str = "refit"
-    variance: str = "robust"
-    correction: str = "hc3"
-    penalty: str | float = "scaled"
-    lam: float | None = None
-    tau: float | None = None
-    tol: float = 1e-3
-
+class Settings(FitOptions):
     def __post_init__(self) -> None:
-        require_choice("family", self.family, ("gaussian", "binomial"))
-        require_choice("method", self.method, ("refit", "paper"))
-        require_choice("variance", self.variance, ("robust", "model"))
-        require_choice("correction", self.correction, ("hc0", "hc1", "hc2", "hc3"))
-        if isinstance(self.penalty, str):
-            require_choice("penalty", self.penalty, ("scaled", "cv"), "or a number")
-        else:
-            require_number("penalty", self.penalty, 0, math.inf)
-        if self.lam is not None:
-            require_number("lam", self.lam, 0, 1)
-        if self.tau is not None:
-            require_number("tau", self.tau, 0.1, math.inf)
-        require_number("tol", self.tol, 1e-12, 0.1)
-        if self.penalty == "cv" and self.family == "binomial":
-            raise HITSError("penalty='cv' is for family='gaussian'. Use 'scaled' or a number.")
+        super().__post_init__()
+        family = self.outcome_family
+        if self.penalty == "cv":
+            family.require_linear("penalty='cv'", "Use 'scaled' or a number.")
+
+    @property
+    def outcome_family(self) -> Family:
+        return family_named(self.family)
 
     def lam_for(self, size: float, columns: int, information: float = 1.0) -> float:
         """The projection's tolerance in an arm of `size` effective patients.

@@ -1,5 +1,6 @@
 """How the compared arms differed before treatment."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.core.aggregates.cohort import Cohort, Rows
 from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, sparse_origin, subtract_row
 from hits_spark.core.regression.arm import Arm
 from hits_spark.diagnostics.privacy import held_by_few
@@ -30,11 +31,18 @@ def feature_moments(model: HITSModel, cohort: Cohort | None) -> list[ArmFeatures
     earlier release. Those need a pass over the `cohort`.
     """
     fitted, uncensored = model.fitted, model.roles.horizon is None
-    if uncensored and model.estimator.family == "gaussian":
+    if uncensored and fitted.family.is_linear:
         return [_from_gram(fitted.arms[arm]) for arm in model.compared]
     if uncensored and (kept := fitted.arm_features) is not None:
         return [ArmFeatures(kept[a, 0], kept[a, 1], fitted.arms[a].count) for a in model.compared]
-    return None if cohort is None else _from_pass(cohort, fitted.columns, model.compared)
+    if cohort is None:
+        return None
+    columns = fitted.columns
+    totals = cohort.total(
+        lambda rows: {arm: feature_sums(columns, each, each.weight) for arm, each in rows.by_arm()},
+        "Comparing the arms",
+    )
+    return [features_of(columns, totals[arm]) for arm in model.compared]
 
 
 def _from_gram(arm: Arm) -> ArmFeatures:
@@ -43,34 +51,34 @@ def _from_gram(arm: Arm) -> ArmFeatures:
     return ArmFeatures(arm.mean, variance, arm.count)
 
 
-def _from_pass(cohort: Cohort, columns: Columns, pair: tuple[int, int]) -> list[ArmFeatures]:
-    origin = sparse_origin(columns.mean, columns.scale)
-
-    def sums(rows: Rows) -> Totals:
-        totals: Totals = {}
-        for arm, members in rows.by_arm():
-            values = subtract_row(members.design, origin)
-            squares = values.power(2) if sparse.issparse(values) else values**2
-            totals["sums", arm] = np.array([part.T @ members.weight for part in (values, squares)])
-            totals["weight", arm], totals["count", arm] = members.weight.sum(), len(members.arm)
-        return totals
-
-    totals = cohort.total(sums, "Comparing the arms")
-
-    def features(arm: int) -> ArmFeatures:
-        mean, square = totals["sums", arm] / totals["weight", arm]
-        variance = np.where(square - mean**2 > 1e-12 * square, square - mean**2, 0)
-        return ArmFeatures(origin + mean, variance, totals["count", arm])
-
-    return list(map(features, pair))
+def feature_sums(columns: Columns, rows: Rows, weight: Array) -> Array:
+    """What `features_of` needs of an arm's rows. Runs on an executor."""
+    # Measured from near the mean, or the square of a column such as a date would lose its digits.
+    values = subtract_row(rows.design, sparse_origin(columns.mean, columns.scale))
+    squares = values.power(2) if sparse.issparse(values) else values**2
+    return np.concatenate([[len(weight), weight.sum()], values.T @ weight, squares.T @ weight])
 
 
-def balance_table(model: HITSModel, arms: list[ArmFeatures], min_count: int = 5) -> pd.DataFrame:
-    """Standardised differences, largest first. A `rare` one would give away a small count."""
+def features_of(columns: Columns, sums: Array) -> ArmFeatures:
+    mean, square = np.split(sums[2:] / sums[1], 2)
+    variance = np.where(square - mean**2 > 1e-12 * square, square - mean**2, 0)
+    return ArmFeatures(sparse_origin(columns.mean, columns.scale) + mean, variance, int(sums[0]))
+
+
+def balance_table(
+    model: HITSModel,
+    arms: list[ArmFeatures],
+    min_count: int = SMALLEST_SHOWN,
+    weighted: Sequence[ArmFeatures] = (),
+) -> pd.DataFrame:
+    """Standardised differences, largest first. A `rare` one would give away a small count.
+
+    With the arms as the propensity has `weighted` them, it adds the difference `after` that.
+    """
     treated, control = arms
     spread = np.sqrt((treated.variance + control.variance) / 2)
     rare = [held_by_few(model, *arm, min_count) for arm in arms]
-    kept = (spread > 0) & model.fitted.columns.distinct
+    kept = (spread > 0) & (model.fitted.columns.scale > 0) & model.fitted.columns.distinct
     kept[len(kept) - len(model.encoding.terms) :] = False
     table = pd.DataFrame(
         {
@@ -79,4 +87,6 @@ def balance_table(model: HITSModel, arms: list[ArmFeatures], min_count: int = 5)
             "rare": np.logical_or(*rare)[kept],
         }
     )
+    if weighted:
+        table["after"] = (weighted[0].mean - weighted[1].mean)[kept] / spread[kept]
     return table.sort_values("difference", key=abs, ascending=False, ignore_index=True)

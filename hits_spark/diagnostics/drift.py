@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.core.aggregates.totals import Totals, section
-from hits_spark.descriptions.docstrings import documented
-from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.engines import as_table
+from hits_spark.options.docstrings import documented
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
 

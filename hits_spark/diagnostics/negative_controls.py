@@ -8,19 +8,17 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.thresholds import FEWEST_CONTROLS, FEWEST_EVENTS
 from hits_spark.cohorts.built import BuiltCohort
-from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.estimators.intervals import Normal, log_ratio
 from hits_spark.core.inference.averages import average_effect
 from hits_spark.core.inference.empirical_null import EmpiricalNull
-from hits_spark.descriptions.docstrings import documented
-from hits_spark.diagnostics.control_ratios import LEAST_EVENTS, log_risk_ratios
+from hits_spark.diagnostics.control_ratios import log_risk_ratios
 from hits_spark.display import numbers
-from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
-from hits_spark.tables.passes import Passes
-from hits_spark.validation import require_alpha
-
-LEAST_CONTROLS = 5
+from hits_spark.options.calls import Level
+from hits_spark.options.docstrings import documented
+from hits_spark.postestimation.nuisances import Nuisances
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +46,11 @@ class NegativeControls:
         estimated, level = self.estimated, numbers.level(self.alpha)
         missed = ((estimated["lower"] > 1) | (estimated["upper"] < 1)).sum()
         yield (
-            f"Of {len(self.table)} negative controls, {len(estimated)} have {LEAST_EVENTS} events "
+            f"Of {len(self.table)} negative controls, {len(estimated)} have {FEWEST_EVENTS} events "
             f"or more in each arm, and {missed} of their {level} intervals miss a risk ratio of 1."
         )
         if self.null is None:
-            yield f"Calibration needs {LEAST_CONTROLS} such controls, and is better with 30."
+            yield f"Calibration needs {FEWEST_CONTROLS} such controls, and is better with 30."
             return
         yield f"Their typical risk ratio is {np.exp(self.null.mean):.2f}."
         if "calibrated" in self.averages.index:
@@ -90,21 +88,20 @@ def negative_controls(
     model: HITSModel, cohort: Any, *, alpha: float = 0.05, target: str = "sample"
 ) -> NegativeControls:
     """Each control's adjusted risk ratio, and the average effect with and without calibration."""
-    require_alpha(alpha)
+    Level.require(alpha=alpha)
     if model.recruitment is None or not has_controls(model):
         raise HITSError("Fit the model on the result of build_cohort(..., negative_controls=...).")
     names = list(model.recruitment.definition.negative_controls)
-    table = as_table(cohort.patients if isinstance(cohort, BuiltCohort) else cohort)
-    passes = Passes(table, anchors=model.roles.inputs())
-    ratios = log_risk_ratios(passes, model.roles, model.encoding, model.compared, names)
+    patients = cohort.patients if isinstance(cohort, BuiltCohort) else cohort
+    ratios = log_risk_ratios(Nuisances.of(model, patients), names)
     lower, upper = np.exp(ratios.interval(alpha))
     columns = {"risk_ratio": np.exp(ratios.value), "se": ratios.se, "lower": lower, "upper": upper}
     known, null = np.isfinite(ratios.value), None
     plain = model.average_effect(alpha=alpha, target=target).iloc[0]
     averages = {"plain": plain[["estimate", "se", "lower", "upper", "p_value"]].to_dict()}
-    if known.sum() >= LEAST_CONTROLS:
+    if known.sum() >= FEWEST_CONTROLS:
         null = EmpiricalNull.of(Normal(ratios.value[known], ratios.variance[known]))
-        if model.estimator.family == "binomial":
+        if model.fitted.family.is_risk:
             averages["calibrated"] = _calibrated(model, null, alpha, target)
     table = pd.DataFrame({"control": names, **columns})
     return NegativeControls(table, null, pd.DataFrame(averages).T, alpha)
@@ -117,22 +114,16 @@ def _calibrated(
     fitted, pair = model.fitted, model.compared
     effect, _ = average_effect(fitted, pair, [fitted.populations["all"]], target)
     treated, control = (fitted.family.mean(arm.value) for arm in (effect.treated, effect.control))
-    # The slope of a log risk in its log odds is 1 - risk.
-    variance = (
-        (1 - treated) ** 2 * effect.treated.variance
-        + (1 - control) ** 2 * effect.control.variance
-        - 2 * (1 - treated) * (1 - control) * effect.covariance
-    )
-    ratio = null.calibrate(Normal(np.log(treated / control), variance))
+    ratio = null.calibrate(log_ratio(effect))
 
     # Confounding moves risk between the arms, and leaves the risk of the two together as it is.
     sizes = [fitted.populations[str(arm)].weight for arm in pair]
     share = sizes[0] / sum(sizes)
     overall = share * treated + (1 - share) * control
 
-    def difference(log_ratio: Any) -> float:
-        baseline = overall / (1 + share * np.expm1(log_ratio))
-        return float(np.clip(baseline * np.expm1(log_ratio), -1, 1)[0])
+    def difference(logarithm: Any) -> float:
+        baseline = overall / (1 + share * np.expm1(logarithm))
+        return float(np.clip(baseline * np.expm1(logarithm), -1, 1)[0])
 
     lower, upper = map(difference, ratio.interval(alpha))
     se = (difference(ratio.value + ratio.se) - difference(ratio.value - ratio.se)) / 2

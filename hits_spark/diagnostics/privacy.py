@@ -1,17 +1,15 @@
 """The columns and outcomes that so few patients have that showing them would point to those."""
 
-import warnings
-
 import numpy as np
 
-from hits_spark.api.fit_checks import disclosure_warning
+from hits_spark.api.fit_checks import few_carriers_in
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.finding import warn
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.core.aggregates.columns import are_indicators, few_carriers
 from hits_spark.core.arrays import Array
-from hits_spark.display.disclosure import SMALLEST_SHOWN, Counts
-from hits_spark.errors import HITSWarning
+from hits_spark.display.disclosure import Counts
 from hits_spark.postestimation.feature_columns import code_columns, rare_features
-from hits_spark.tables.labels import quoted
 
 
 def indicators(model: HITSModel) -> Array:
@@ -51,5 +49,4 @@ def warn_of_few_carriers(model: HITSModel) -> None:
     if names is None:  # the fit did not count them, so go by the moments
         rare = np.flatnonzero(rare_columns(model, SMALLEST_SHOWN))
         names = sorted({name for column in rare for name in model.encoding.sources[column]})
-    if names:
-        warnings.warn(disclosure_warning(quoted(names)), HITSWarning, stacklevel=3)
+    warn(*few_carriers_in(names))

@@ -28,7 +28,7 @@ def e_value(logarithm: float) -> float:
 def e_values(model: HITSModel, alpha: float = 0.05, target: str = "sample") -> EValues:
     fitted = model.fitted
     effect, _ = average_effect(fitted, model.compared, [fitted.populations["all"]], target)
-    approximate = model.estimator.family != "binomial"
+    approximate = fitted.family.is_linear
     if approximate:
         variance = np.mean([_outcome_variance(fitted.arms[arm]) for arm in model.compared])
         unit = _PER_STANDARD_DEVIATION / np.sqrt(variance)

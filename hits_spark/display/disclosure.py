@@ -1,7 +1,6 @@
 """Keep small counts off the page, and out of reach of subtraction."""
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,10 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.core.arrays import Array
-
-# Fewer patients than this could be recognised by their label, so it is never shown.
-SMALLEST_SHOWN = 5
-_COUNT_IN_A_SENTENCE = re.compile(r"\b\d[\d,]*(?= (?:effective )?(?:values|rows?|patients)\b)")
 
 
 @dataclass(frozen=True)
@@ -49,9 +44,6 @@ class Counts:
         if 1e-9 < percent < finest:
             return f"under {finest}%"
         return f"over {100 - finest}%" if 1e-9 < 100 - percent < finest else f"{percent:.0f}%"
-
-    def within(self, sentence: str) -> str:
-        return _COUNT_IN_A_SENTENCE.sub(lambda n: self(int(n[0].replace(",", ""))), sentence)
 
 
 def runs_of_at_least(counts: Array, least: float) -> Array:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
+from hits_spark.checks.finding import Finding, finding, spelt
+from hits_spark.core.outcomes.outcome import NO_ADVICE, Outcome
 from hits_spark.display.disclosure import Counts
 from hits_spark.display.numbers import level, limits, number
 
@@ -21,10 +23,9 @@ class Decision:
 class Overview:
     treatment: str | None
     arm_names: Mapping[str, str]
-    outcome: str
+    outcome: Outcome
     unit: str | None
-    binary: bool
-    higher_is_better: bool
+
     patients: Mapping[str, int]  # by arm
     left_out: Mapping[str, int]
     columns: int
@@ -33,7 +34,7 @@ class Overview:
     margin: float
     averages: Mapping[tuple[str, str], Any]  # for every two arms, a row of `average_effect`
     decision: Decision | None  # None if there is one arm, or no direction
-    warnings: Sequence[str]
+    warnings: Sequence[Finding]
     doubts: Sequence[str] = ()  # estimates that do not bear the decision out
 
     def arm_label(self, arm: str) -> str:
@@ -43,14 +44,18 @@ class Overview:
 
     @property
     def measure(self) -> str:
-        return f"{self.outcome} ({self.unit})" if self.unit else self.outcome
+        return self.outcome.phrase + (f" ({self.unit})" if self.unit else "")
+
+    @property
+    def estimand(self) -> str:
+        return f"{'Effect on' if self.compared else 'Expected value of'} {self.measure}"
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
         """Every two arms once, the better arms first."""
         arms = list(self.patients)[::-1]
         if self.decision is not None:
-            best, sign = self.decision.best, 1 if self.higher_is_better else -1
+            best, sign = self.decision.best, self.outcome.required_sign()
             arms.remove(best)
             arms = [best, *sorted(arms, key=lambda arm: sign * self.averages[best, arm].estimate)]
         return list(combinations(arms, 2))
@@ -71,22 +76,18 @@ class Overview:
 
     def verdict(self) -> str:
         """The decision, and anything that puts it in doubt."""
-        if not self.doubts:
-            return self._decision()
-        return (
-            f"{self._decision()} But that is unproven: {_listed(self.doubts)} did not confirm it."
-        )
+        sentences = [self._decision()]
+        if self.doubts:
+            sentences.append(f"But that is unproven: {_listed(self.doubts)} did not confirm it.")
+        return " ".join([*sentences, self.outcome.assumption if self.decision else ""]).strip()
 
     def _decision(self) -> str:
         decision = self.decision
         if self.compared is None:
-            return f"This model of {self.outcome} has no treatment, so no effect."
+            return f"This model of {self.outcome.phrase} has no treatment, so no effect."
         if decision is None:
-            return (
-                "No arm is advised, since it was not stated whether the outcome is good or bad. "
-                "Set `higher_is_better` to true or false."
-            )
-        aim = f"to {'raise' if self.higher_is_better else 'lower'} {self.outcome}"
+            return spelt(NO_ADVICE)
+        aim = self.outcome.aim
         if self.margin:
             treated = self.arm_label(self.compared[0])
             aim += f", and {treated} must lead by {self._amount(self.margin)}"
@@ -109,7 +110,7 @@ class Overview:
         if self.compared is None:
             return
         patients = counts(sum(self.patients.values()))
-        subject = f"In {'about ' * (counts.step > 1)}{patients} patients, {self.outcome} is"
+        subject = f"In {'about ' * (counts.step > 1)}{patients} patients, {self.outcome.phrase} is"
         leading = self.pairs[: len(self.patients) - 1] if self.pairs[1:] else [self.compared]
         for first, second in leading:
             average = self.averages[first, second]
@@ -122,16 +123,13 @@ class Overview:
             )
             subject = "It is"
 
-    def cautions(self, counts: Counts) -> Iterator[str]:
-        yield from map(counts.within, self.warnings)
-        if self.compared and self.averages[self.compared].status == "unsupported":
-            yield (
-                "Some patients have a feature that one arm never had, so for them the average "
-                "effect is an extrapolation."
-            )
+    @property
+    def findings(self) -> list[Finding]:
+        unsupported = self.compared and self.averages[self.compared].status == "unsupported"
+        return [*self.warnings, *([finding("unsupported-average")] if unsupported else [])]
 
     def _amount(self, value: float, precision: float | None = None) -> str:
-        if self.binary:
+        if self.outcome.family.is_risk:
             return f"{number(100 * value, precision and 100 * precision)} percentage points"
         return f"{number(value, precision)} {self.unit or ''}".strip()
 

@@ -7,8 +7,10 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup, escape
 
+from hits_spark.checks.finding import spelt
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.display import canvas, numbers
-from hits_spark.display.disclosure import SMALLEST_SHOWN, Counts
+from hits_spark.display.disclosure import Counts
 from hits_spark.display.overview import Overview
 from hits_spark.version import __version__
 
@@ -17,7 +19,7 @@ def notebook_summary(overview: Overview) -> str:
     counts = Counts.hiding(
         [*overview.patients.values(), *overview.left_out.values()], SMALLEST_SHOWN
     )
-    return render("summary.html", overview=overview, counts=counts)
+    return render("summary.html", overview=overview, counts=counts, warnings=overview.findings)
 
 
 def render(template: str, **values: Any) -> str:
@@ -40,6 +42,7 @@ def _environment() -> Environment:
         level=numbers.level,
         image=canvas.data_uri,
         code=_with_code,
+        spelt=spelt,
     )
     return environment
 

@@ -5,7 +5,3 @@ from hits_spark.evaluation.result import Evaluation
 from hits_spark.evaluation.run import evaluate
 
 __all__ = ["Evaluation", "evaluate", "plot_calibration", "plot_uplift", "write_evaluation"]
-
-
-def __dir__() -> list[str]:
-    return __all__

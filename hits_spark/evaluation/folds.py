@@ -9,12 +9,11 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from hits_spark.api.model import HITS, HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.engines import as_table, is_spark
 from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.features.reader import Draws
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.schema import OneColumn
 
@@ -42,8 +41,7 @@ def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSMo
 
 
 def _fold(unit: str, folds: int, batch: Batch) -> Array:
-    # The high bits: penalty="cv" makes its own folds from the remainder of the same hash.
-    return ((batch.labels(unit).hashes() >> np.uint64(32)) % np.uint64(folds)).astype(float)
+    return Draws(batch.labels(unit).hashes()).part(folds).astype(float)
 
 
 def _between(marked: Any, first: int, last: int) -> Any:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.finding import Finding, spelt
+from hits_spark.core.outcomes.outcome import NO_ADVICE
 from hits_spark.display.numbers import gain_or_loss, interval, p_value
-from hits_spark.evaluation.scores import POOLED, RULE
+from hits_spark.evaluation.metrics import POOLED, RECOMMENDED, RULE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +29,7 @@ class Evaluation:
     areas: pd.DataFrame
     policies: pd.DataFrame
     gains: pd.DataFrame
-    warnings: list[str]
+    warnings: list[Finding]
 
     def metrics(self) -> dict[str, float]:
         """Flat, for MLflow. Whatever is undefined is left out."""
@@ -50,21 +52,26 @@ class Evaluation:
 
     def sentences(self) -> list[str]:
         area: Any = self.areas.loc["toc"]
+        outcome = self.model.outcome
+        who = "who benefit more" if outcome.sign else "whose effect is higher"
         if area.se == 0:
             ranking = "The model predicts one effect for everyone, so it ranks no one."
         else:
             evidence = "evidence" if area.p_value < self.alpha else "no clear evidence"
             ranking = (
-                f"There is {evidence} that the model finds the patients who benefit more: the "
+                f"There is {evidence} that the model finds the patients {who}: the "
                 f"area under the TOC curve is {interval(area)}, {p_value(area.p_value, 'p')}."
             )
+        if outcome.sign is None:
+            return [ranking, spelt(NO_ADVICE)]
         subjects = {
             POOLED: "Following the pooled choice",
             RULE: "Following the rule",
-            "follow the recommendations": "Following its recommendations",
+            RECOMMENDED: "Following its recommendations",
         }
         valued = [policy for policy in subjects if policy in self.policies.index]
-        return [ranking, *(self._worth(policy, subjects[policy]) for policy in valued)]
+        aim = f"The aim is {outcome.aim}. {outcome.assumption}".strip()
+        return [ranking, *(self._worth(policy, subjects[policy]) for policy in valued), aim]
 
     def _worth(self, policy: str, subject: str) -> str:
         everyone, no_one = self.gains.loc[policy].itertuples()

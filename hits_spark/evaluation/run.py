@@ -1,40 +1,64 @@
-"""An evaluation from end to end. Runs on the driver."""
+"""An evaluation from end to end."""
 
-import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from hits_spark.api.model import HITS, HITSModel
+from hits_spark.checks.finding import Finding, answer_first, finding, warn
+from hits_spark.checks.thresholds import (
+    FEW_CLUSTERS,
+    FEW_HELD_OUT,
+    FEWEST_IN_A_GROUP,
+    FEWEST_PATIENTS,
+    FEWEST_TO_AVERAGE,
+)
+from hits_spark.core.aggregates.cohort import FOLDS
+from hits_spark.core.aggregates.histograms import quantile_bins
 from hits_spark.core.aggregates.totals import Totals, merge
-from hits_spark.core.nuisance.censoring import Censoring
-from hits_spark.descriptions.causal_options import ROBUST_OPTIONS
-from hits_spark.descriptions.docstrings import documented
-from hits_spark.diagnostics.grid import Grid, quantile_bins
-from hits_spark.engines import as_table
-from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.core.arrays import Array
+from hits_spark.core.inference.influence import InfluenceSums
+from hits_spark.core.status import SUPPORTED
+from hits_spark.errors import HITSError
 from hits_spark.evaluation import metrics
-from hits_spark.evaluation.assignment import assignment_of
-from hits_spark.evaluation.cautions import cautions_of, require_held_out
 from hits_spark.evaluation.folds import cross_fit
+from hits_spark.evaluation.metrics import (
+    ESTIMATED,
+    EVERYONE,
+    NO_ONE,
+    POOLED,
+    QUANTILES,
+    RECOMMENDED,
+    RULE,
+    Cuts,
+)
 from hits_spark.evaluation.result import Evaluation
-from hits_spark.evaluation.scores import Policy, Scorer
-from hits_spark.evaluation.sums import QUANTILES, Cuts, Sums
-from hits_spark.features.reader import RowReader, TableCohort
+from hits_spark.features.reader import Inputs, Patients
+from hits_spark.features.reasons import NO_FEATURE
+from hits_spark.options.calls import EvaluationOptions, ScoreOptions
+from hits_spark.options.docstrings import documented
+from hits_spark.postestimation.averages import DoublyRobustGroups, GroupScores, effect_grid
 from hits_spark.postestimation.contrasts import interval_table
-from hits_spark.postestimation.eligible import censoring_of
-from hits_spark.postestimation.known_propensity import KnownPropensity
-from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.postestimation.nuisances import Nuisances, score_findings
+from hits_spark.postestimation.scoring import RowScorer
 from hits_spark.tables.batch import Batch
-from hits_spark.tables.passes import Passes
-from hits_spark.validation import require_number
+
+
+class Policy(Protocol):
+    """What evaluation needs of a rule."""
+
+    @property
+    def inputs(self) -> dict[str, list[str]]: ...
+
+    def arms(self, batch: Batch) -> Array: ...
 
 
 @documented(
+    takes=[EvaluationOptions],
     model="a fitted model, or a `HITS` to cross-fit",
     patients="a frame with the treatment, the outcome and the features",
-    propensity=ROBUST_OPTIONS["propensity"],
     pooled="also value the pooled choice",
     rule="also value this `Rule`; with folds, a function that learns one, such as `learn_rule`",
 )
@@ -42,19 +66,12 @@ def evaluate(
     model: HITSModel | HITS,
     patients: Any,
     *,
-    folds: int | None = None,
-    groups: int = 4,
-    propensity: float | str | None = None,
-    alpha: float = 0.05,
-    margin: float = 0.0,
-    pooled: bool = False,
     rule: Policy | Callable[[HITSModel, Any], Policy] | None = None,
+    **options: Any,
 ) -> Evaluation:
     """Test a fitted model on held-out `patients`, or cross-fit an estimator on `folds` of them."""
-    options = ScoreOptions(alpha=alpha, margin=margin, pooled=pooled)
-    require_number("groups", groups, 2, 101)
-    known = None if propensity is None else KnownPropensity(propensity)
-    estimator = model if isinstance(model, HITS) else model.estimator
+    asked = EvaluationOptions(**options)
+    estimator, folds = model if isinstance(model, HITS) else model.estimator, asked.folds
     if estimator.treatment is None:
         raise HITSError("This model has no `treatment`, so no effects to evaluate.")
     if rule is not None and callable(rule) != isinstance(model, HITS):
@@ -63,85 +80,161 @@ def evaluate(
             "function that learns one for each fold, such as `learn_rule`."
         )
     if isinstance(model, HITS):
-        folds = 5 if folds is None else folds
-        require_number("folds", folds, 2, 101)
+        folds = folds or FOLDS
         splits = list(cross_fit(model, patients, folds))
     elif folds is None:
         splits = [(model, None, patients)]
     else:
         raise HITSError("A fitted model is tested as it is. To cross-fit, pass `model.estimator`.")
 
-    last = splits[-1][0]
-    chance, doubts = assignment_of(last, Passes(as_table(patients)), known)
-    censoring, parts = _censoring(last, patients), []
+    last, parts = splits[-1][0], []
+    # A held-out table may be smaller than an average would accept. A finding then says so.
+    nuisances = Nuisances(last, patients, asked.propensity, fewest=FEWEST_PATIENTS)
     for trained, training, rows in splits:
         policy = rule(trained, training) if callable(rule) else rule
-        parts.append(_sum(Scorer(trained, options, chance, censoring, policy), rows, groups))
+        tested = _Tested(trained, trained.scorer(asked.part(ScoreOptions)), asked, policy)
+        parts.append(_sum(tested, nuisances, rows))
     totals = merge(parts)
-    cautions = [
-        *(last.summary.warnings if folds else []),
-        *cautions_of(last, totals),
-        *doubts,
-    ]
-    for caution in cautions:
-        warnings.warn(caution, HITSWarning, stacklevel=2)
+    everyone = GroupScores(last.compared, only_the_pair=asked.propensity is not None)
+    (average,) = DoublyRobustGroups.of(nuisances, [everyone], "population")
 
-    sums, sign = totals["sums"], _sign(last)
+    findings = [
+        *(last.summary.warnings if folds else last.outcome.findings()),
+        *_findings(last, totals),
+    ]
+    warn(*findings)
+    sums, alpha, names = totals["sums"], asked.alpha, tested.policies
     calibration, (curves, areas) = metrics.calibration(sums, alpha), metrics.uplift(sums, alpha)
+    policies = metrics.policies(sums, names, alpha)
+    gains = metrics.gains(sums, names, last.outcome.tested_sign, alpha)
+    if last.outcome.sign is None:  # the model advises no arm, and nothing is a gain
+        policies.loc[[name for name in names if name not in (EVERYONE, NO_ONE, RULE)]] = np.nan
+        gains[:] = np.nan
     return Evaluation(
         model=last,
         folds=folds,
         alpha=alpha,
         patients=int(totals["arms"].sum()),
-        average=interval_table(sums.ratio(sign * sums["benefit"], sums["one"]), alpha),
+        average=interval_table(average.effect(), alpha),
         calibration=calibration,
         calibration_r2=metrics.calibration_r2(calibration),
         curves=curves,
         areas=areas,
-        policies=metrics.policies(sums, alpha),
-        gains=metrics.gains(sums, sign, alpha),
-        warnings=cautions,
+        policies=policies,
+        gains=gains,
+        warnings=answer_first([*findings, *nuisances.findings]),
     )
 
 
-def _censoring(model: HITSModel, patients: Any) -> Censoring | None:
-    """Of the evaluated table, whose follow-up need not be like that of the fit."""
-    cohort = TableCohort(Passes(as_table(patients)), RowReader(model.roles, model.encoding))
-    return censoring_of(cohort, model.roles, model.estimator.family)
+@dataclass(frozen=True, eq=False)
+class _Tested:
+    """What a model and a rule say of the patients of the two compared arms. Runs on an executor."""
+
+    model: HITSModel
+    scorer: RowScorer
+    options: EvaluationOptions
+    rule: Policy | None
+
+    @property
+    def inputs(self) -> list[Inputs]:
+        return [part.inputs for part in (self.model.encoding, self.rule) if part is not None]
+
+    @property
+    def policies(self) -> list[str]:
+        further = [POOLED] * self.options.pooled + [RULE] * (self.rule is not None)
+        return [EVERYONE, NO_ONE, RECOMMENDED, ESTIMATED, *further]
+
+    def __call__(self, patients: Patients) -> tuple[Array, Array, Array]:
+        """Which of the rows are tested; and for those, the effect and whom each policy treats."""
+        model, batch = self.model, patients.batch.where(patients.kept)
+        columns, sign = self.scorer(batch), model.outcome.tested_sign
+        tested = np.isin(patients.rows.arm, model.compared) & (columns["ite_status"] != "invalid")
+        everyone = np.ones(len(batch), bool)
+        recommended = columns["ite_recommendation"] == model.treated
+        treats = [everyone, ~everyone, recommended, sign * columns["ite"] > 0]
+        if self.options.pooled:
+            # With more arms `ite_choice` can name a third, so the choice is within the pair.
+            supported = np.isin(columns["ite_status"], SUPPORTED)
+            treats.append(supported & (sign * columns["ite_pooled"] > self.options.margin))
+        if self.rule is not None:
+            arms = self.rule.arms(batch)
+            treats.append(arms == model.treated)
+            if not (treats[-1] | (arms == model.control))[tested].all():
+                raise HITSError(
+                    f"Only the arms {model.treated!r} and {model.control!r} are evaluated, and the "
+                    "rule gives some patients neither. Its own held-out value covers every arm."
+                )
+        return tested, columns["ite"][tested], np.column_stack(treats)[tested]
 
 
-def _sum(scorer: Scorer, held_out: Any, groups: int) -> Totals:
+def _sum(tested: _Tested, nuisances: Nuisances, held_out: Any) -> Totals:
     """Two passes: one finds the quantiles of the predictions, and the next sums between them."""
-    model, passes = scorer.model, Passes(as_table(held_out))
-    sign, grid = _sign(model), Grid.of(model)
-    grid = Grid(sign * grid.centre, grid.unit)
+    model, groups, censoring = tested.model, tested.options.groups, nuisances.censoring
+    sign, pair, part = model.outcome.tested_sign, model.compared, nuisances.on(held_out)
+    grid = effect_grid(model.fitted, pair if sign == 1 else (pair[1], pair[0]))
 
-    def survey(batch: Batch) -> Totals:
-        if (scores := scorer(batch)) is None:
-            return {"rows": len(batch)}
-        arms = np.column_stack([scores.received, ~scores.received])
+    def rank(patients: Patients) -> Totals:
+        chosen, predicted, _ = tested(patients)
+        rows = patients.rows.where(chosen)
+        arms, seen = rows.arm[:, None] == pair, rows if censoring is None else censoring(rows)
         return {
-            "rows": len(batch),
             "arms": arms.sum(axis=0),
-            "outcomes": np.array([scores.weight * scores.outcome, scores.weight]) @ arms,
-            "clipped": int(scores.clipped.sum()),
-            "weights": grid.sums(sign * scores.predicted, scores.weight)[:, 0],
+            "recorded": arms[rows.weight > 0].sum(axis=0),
+            "outcomes": np.array([seen.weight * seen.outcome, seen.weight]) @ arms,
+            "weights": grid.sums(sign * predicted, rows.sampling_weight)[:, 0],
         }
 
-    counted = passes.run("Ranking the held-out patients", scorer.inputs, survey)
-    require_held_out(model, counted, groups)
+    counted = part.run(rank, "Ranking the held-out patients", tested.inputs, whole_clusters=False)
+    _require_held_out(model, counted, groups)
     curve, between = (
-        grid.lower_edges[quantile_bins(counted["weights"], shares)]
+        grid.lower_edges(quantile_bins(counted["weights"], shares, "right"))
         for shares in (QUANTILES, np.arange(1, groups) / groups)
     )
-    cuts = Cuts(sign, curve, between)
+    cuts, scorer = Cuts(sign, curve, between), nuisances.scorer
 
-    def add_up(batch: Batch) -> Totals:
-        scores = scorer(batch)
-        return {} if scores is None else {"sums": Sums.of(scores, cuts)}
+    def add_up(patients: Patients) -> Totals:
+        chosen, predicted, treats = tested(patients)
+        if not chosen.any():
+            return {}
+        rows, scores = patients.rows.where(chosen), scorer(patients).within(pair)
+        terms = cuts.terms(predicted, scores.scores[chosen][:, pair], treats)
+        return {
+            "sums": InfluenceSums.of(terms, rows.sampling_weight, rows.cluster),
+            "clipped": int(scores.clipped[chosen][:, pair].any(axis=1).sum()),
+        }
 
-    return counted | passes.run("Summing their scores", scorer.inputs, add_up, model.roles.cluster)
+    return counted | part.run(add_up, "Summing their scores", tested.inputs)
 
 
-def _sign(model: HITSModel) -> int:
-    return 1 if model.estimator.higher_is_better else -1
+def _require_held_out(model: HITSModel, counted: Totals, groups: int) -> None:
+    summary, arms = model.summary, (model.treated, model.control)
+    if "recorded" not in counted or counted["recorded"].min() < FEWEST_TO_AVERAGE:
+        raise HITSError(
+            f"Too few usable patients of arm {arms[0]!r} or {arms[1]!r} are left to evaluate on. "
+            f"Check {model.roles.treatment!r} and {model.roles.outcome!r}, or give more."
+        )
+    if counted["arms"].sum() < FEWEST_IN_A_GROUP * groups:
+        raise HITSError(
+            f"{counted['arms'].sum()} held-out patients are too few for {groups} `groups`, which "
+            f"need {FEWEST_IN_A_GROUP} each. Give more patients, or fewer `groups` or `folds`."
+        )
+    if counted["recorded"].tolist() == [summary.patients[arm] for arm in arms] and np.allclose(
+        np.divide(*counted["outcomes"]), [summary.outcome_means[arm] for arm in arms], 1e-9, 0
+    ):
+        raise HITSError(
+            "These are the patients that the model was fitted on, and it would look better than "
+            "it is. Give a held-out table, or cross-fit with `folds`."
+        )
+
+
+def _findings(model: HITSModel, totals: Totals) -> Iterator[Finding]:
+    patients, units = int(totals["arms"].sum()), totals["sums"].units
+    if left_out := totals["rows"] - totals["left_out"][NO_FEATURE] - patients:
+        yield finding("not-evaluated", rows=left_out)
+    yield from score_findings(totals, totals["clipped"], patients, "the evaluation")
+    if model.roles.cluster is not None and units < FEW_CLUSTERS:
+        yield finding(
+            "few-clusters", where="The held-out table", clusters=units, least=FEW_CLUSTERS
+        )
+    if patients < FEW_HELD_OUT:
+        yield finding("few-held-out", least=FEW_HELD_OUT)

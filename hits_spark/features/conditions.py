@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hits_spark.checks.finding import finding
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
@@ -184,6 +185,7 @@ def _check_values(
     condition: Condition, totals: Totals, kind: Kind, problems: Problems, said: str
 ) -> None:
     column, held = condition.column, totals["filtered", condition.column]
+    named = {"condition": str(condition), "column": column}
     for written in condition.values:
         value, spellings = unquoted(written), totals["matched", (condition, written)].counts
         absent = f"{said} names {value!r}, which no row of {column!r} is."
@@ -197,12 +199,9 @@ def _check_values(
         elif not spellings and _is_mistake(condition, value, held, kind):
             problems.errors.append(f"{absent} It holds {held.describe()}. {ADVICE}")
         elif not spellings and totals["met"][condition]:
-            problems.warnings.append(f"{absent} Check `where`.")
+            problems.warnings.append(finding("absent-filter-value", **named, value=value))
         elif kind is Kind.NUMBER and _SPELT_LIKE_A_CODE.fullmatch(value):
-            problems.warnings.append(
-                f"{said} takes {value} for a number, since {column!r} holds numbers. If it holds "
-                f"codes, read it as text: in a command, list it in `categorical`."
-            )
+            problems.warnings.append(finding("filter-code-as-number", **named, value=value))
 
 
 def _is_mistake(condition: Condition, value: str, held: LabelCounts, kind: Kind) -> bool:

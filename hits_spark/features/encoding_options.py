@@ -1,8 +1,8 @@
 """How the user asks for columns to be turned into features."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.features.problems import Problems
+from hits_spark.options.study import FeatureOptions
 from hits_spark.tables.batch import Batch, Labels
 from hits_spark.tables.labels import is_missing, label_of, parse_number, quoted, value_key
 from hits_spark.tables.schema import Schema
-from hits_spark.validation import require_choice, require_number
+from hits_spark.validation import require_choice
 
 _COLUMN_LISTS = ("features", "exclude", "categorical", "numeric", "log1p", "log")
 
@@ -30,25 +31,9 @@ def column_names(names: Any) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class EncodingOptions:
-    """See docs/configuration.md for each rule."""
-
-    features: Sequence[str] | None = None
-    exclude: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    numeric: Sequence[str] = ()
-    log1p: Sequence[str] = ()
-    log: Sequence[str] = ()
-    missing_values: Mapping[str, Any] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    min_level_count: int = 5
-    min_prevalence: float = 0.0
-    max_columns: int = 6000
-    screen: bool = False
-    expand: Sequence[str] = ()
-    expand_budget: int = 100
-
+class EncodingOptions(FeatureOptions):
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in (*_COLUMN_LISTS, "expand"):
             if name != "features" or self.features is not None:
                 object.__setattr__(self, name, column_names(getattr(self, name)))
@@ -58,11 +43,7 @@ class EncodingOptions:
         object.__setattr__(self, "units", units)
         for kind in self.expand:
             require_choice("expand", kind, ("splines", "interactions"))
-        if self.screen not in (True, False):
-            raise HITSError(f"screen must be True or False, not {self.screen!r}.")
-        require_number("min_prevalence", self.min_prevalence, 0, 1)
-        for name in ("min_level_count", "max_columns", "expand_budget"):
-            require_number(name, getattr(self, name), 1, math.inf)
+
         numeric = [*self.numeric, *self.log1p, *self.log]
         clash = {*self.categorical} & {*numeric} | {*self.log1p} & {*self.log}
         if clash:

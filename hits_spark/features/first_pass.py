@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from hits_spark.core.aggregates.cohort import arm_moments
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array
+from hits_spark.core.outcomes.family import Family
 from hits_spark.features.conditions import tally
 from hits_spark.features.encoding import Encoding, Numbers
 from hits_spark.features.encoding_options import EncodingOptions
@@ -30,6 +31,7 @@ class FirstPass:
 
     roles: Roles
     rules: EncodingOptions
+    family: Family
     candidates: Candidates
     try_moments: bool
     by_roles: bool = True  # or else profile every row, so as to find the columns' problems too
@@ -47,6 +49,9 @@ class FirstPass:
         assignment = self.roles.assign(batch, self.rules)
         totals |= count_roles(self.roles, self.rules, batch, assignment)
         totals |= tally(self.roles.conditions, batch, self.rules)
+        totals["inadmissible"] = int(
+            (assignment.usable & ~self.family.admits(assignment.outcome)).sum()
+        )
         if not assignment.usable.any():
             return totals | {"skipped": assignment.left_out}
         usable = batch.where(assignment.usable)
@@ -79,7 +84,7 @@ class FirstPass:
                 blocks = [_as_given("columns", "", candidates.numbers)]
                 blocks += [_as_given("vector", name, range(size)) for name, size in sizes.items()]
                 encoding = Encoding(self.rules, [block for block in blocks if block.keys])
-                rows, counts = RowReader(self.roles, encoding)(batch)
+                rows, counts = RowReader(self.roles, encoding).rows(batch)
                 shape, sums = _shape(encoding), counts | arm_moments(rows)
                 early: Totals = {(("early", shape), key): value for key, value in sums.items()}
                 return early | {"batch_shapes": Counter([shape])}

@@ -8,8 +8,9 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from hits_spark.checks.finding import finding
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.core.aggregates.totals import Totals
-from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding, Numbers
 from hits_spark.features.encoding_options import EncodingOptions
@@ -45,7 +46,7 @@ class Learner:
         candidates = self.candidates
         vetting = Vetting(self.rules, self.profile, self.problems, self.dropped)
         for name, reason in candidates.unusable.items():
-            vetting.set_aside(name, reason, "Turn it into a number")
+            vetting.set_aside(name, reason)
         readings = {name: vetting.reading_of(name) for name in candidates.texts}
         numbers = [name for name, reading in readings.items() if reading == "numbers"]
         levels = [name for name, reading in readings.items() if reading == "levels"]
@@ -158,10 +159,7 @@ class Learner:
             self.few_carriers.add(f"{name}=(rare)")
         values = set(map(value_key, keys))
         if len(values) < len(keys) and not any("." in value for value in values):
-            self.problems.warnings.append(
-                f"Column {name!r} spells one value in several ways, as 2 and 2.0 or 02, and each "
-                "is a level of its own. If they are the same, write them alike."
-            )
+            self.problems.warnings.append(finding("several-spellings", column=name))
         return Category(name, levels, rare, has_missing=counts.total() < self.patients)
 
 

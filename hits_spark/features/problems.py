@@ -1,16 +1,17 @@
 """What is wrong with a table, gathered so that one run tells all of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from hits_spark.checks.finding import Finding, answer_first, spelt
 from hits_spark.errors import HITSError
 
 
 @dataclass(frozen=True)
 class Problems:
     errors: list[str] = field(default_factory=list)  # these stop a fit
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
     @contextmanager
     def noting(self) -> Iterator[None]:
@@ -28,13 +29,13 @@ class Problems:
             yield
         if not self.errors:
             return
-        lines = self.errors[:1]
+        lines = list(map(spelt, self.errors[:1]))
         if self.errors[1:]:
             lines = [f"{len(self.errors)} problems stop the fit:", *bullets(self.errors)]
         if self.warnings:
-            lines += ["Look at these too:", *bullets(self.warnings)]
+            lines += ["Look at these too:", *bullets(answer_first(self.warnings))]
         raise HITSError("\n".join(lines))
 
 
-def bullets(sentences: list[str]) -> list[str]:
-    return [f"- {sentence}" for sentence in sentences]
+def bullets(sentences: Sequence[str]) -> list[str]:
+    return [f"- {spelt(sentence)}" for sentence in sentences]

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
+from hits_spark.checks.finding import Finding, finding
+
 FILTERED = "outside the row filter"
 NO_TREATMENT = "no treatment"
 OTHER_ARM = "in another arm"
@@ -18,11 +20,11 @@ NEGATIVE = "is negative"
 NO_STATUS = "is neither 0 nor 1"
 
 # For a value that is there, but cannot be used.
-_CURES = {
-    UNREADABLE: "Correct them, give a limit such as <0.5 a number, or use `missing_values`",
-    NO_LOGARITHM: "Use `log1p` if there are zeros, or take no logarithm",
-    NEGATIVE: "Correct them, or list a code for unknown in `missing_values`",
-    NO_STATUS: "Name the label of the event with `event`",
+_CODES = {
+    UNREADABLE: "unreadable-role",
+    NO_LOGARITHM: "no-logarithm",
+    NEGATIVE: "negative-value",
+    NO_STATUS: "unknown-status",
 }
 
 
@@ -37,8 +39,8 @@ def by_kind(left_out: Mapping[str, int]) -> Counter[str]:
     return kinds
 
 
-def unusable_value_warnings(left_out: Mapping[str, int]) -> Iterator[str]:
+def unusable_value_warnings(left_out: Mapping[str, int]) -> Iterator[Finding]:
     for each, rows in left_out.items():
-        for fault, cure in _CURES.items():
+        for fault, code in _CODES.items():
             if each.endswith(f" {fault})"):
-                yield f"{rows:,} row(s) are left out, which can bias the effect: {each}. {cure}."
+                yield finding(code, rows=rows, reason=each)

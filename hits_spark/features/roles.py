@@ -1,6 +1,5 @@
 """The columns that are not features: who got what, how it went, and which rows count."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,10 +16,10 @@ from hits_spark.features.encoding_options import EncodingOptions, column_names, 
 from hits_spark.features.problems import Problems
 from hits_spark.features.readings import read_columns
 from hits_spark.features.reasons import reason
+from hits_spark.options.study import RoleOptions
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import is_missing, quoted, value_key
 from hits_spark.tables.schema import Schema
-from hits_spark.validation import require_choice, require_number
 
 _COLUMNS = ("treatment", "outcome", "id", "cluster", "weight", "observed")
 _NO_ARM, _OTHER_ARM = -1, -2
@@ -41,25 +40,9 @@ class Assignment:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Roles:
-    """See docs/configuration.md for each role."""
-
-    treatment: str | None
-    outcome: str
-    treated: Any = None
-    control: Any = None
-    arms: Sequence[Any] = ()
-    event: Any = None
-    competing: Any = None
-    id: str | None = None
-    cluster: str | None = None
-    weight: str | None = None
-    observed: str | None = None
-    horizon: float | None = None
-    censoring: str = "arm"
-    where: Sequence[str] = ()
-
+class Roles(RoleOptions):
     def __post_init__(self) -> None:
+        super().__post_init__()
         for role in _COLUMNS:
             if getattr(self, role) is not None:
                 object.__setattr__(self, role, str(getattr(self, role)))
@@ -76,9 +59,7 @@ class Roles:
             raise HITSError(f"The arms {quoted(self.arm_names)} must have different labels.")
         if (self.observed is None) != (self.horizon is None):
             raise HITSError("A censored outcome needs both `observed` and `horizon`.")
-        if self.horizon is not None:
-            require_number("horizon", self.horizon, 1e-300, math.inf)
-        require_choice("censoring", self.censoring, ("arm", "features"))
+
         if self.observed is None and (self.competing is not None or self.censoring != "arm"):
             raise HITSError("`competing` and `censoring` are for a censored time: name `observed`.")
         if _keys(self.competing) & _keys(self.event_labels):

@@ -9,21 +9,17 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from hits_spark.checks.catalog import CATALOG
+from hits_spark.checks.finding import Finding, Words, finding, spelt
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
-from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.problems import Problems
 from hits_spark.features.samples import Extent, IdSample
 from hits_spark.tables.labels import MOST_LEVELS
 
 _MOST_LEVELS_UNASKED = 20  # of a column that holds numbers too
-_CURES = {
-    "rows": "row numbers. `exclude` it",
-    "ids": "ids or row numbers. Name it as `id`, or `exclude` it",
-    "dates": "dates. Turn it into an age or a duration, or `exclude` it",
-    "codes": "codes, such as diagnoses. List it in `categorical`",
-}
 
 
 @dataclass(frozen=True)
@@ -33,33 +29,29 @@ class Vetting:
     problems: Problems
     dropped: dict[str, str]
 
-    def set_aside(self, name: str, reason: str, advice: str) -> None:
+    def set_aside(self, name: str, reason: str, code: str = "unusable-column") -> None:
         self.dropped[name] = reason
         if self.rules.features is None:
-            self.problems.warnings.append(
-                f"Column {name!r} is not used: {reason}. {advice}, or `exclude` it."
-            )
+            self.problems.warnings.append(finding(code, column=name, reason=reason))
         else:
-            self.problems.errors.append(
-                f"Cannot use {name!r}: {reason}. {advice}, or take it out of `features`."
+            cure = Words(
+                CATALOG[code].cure.replace("`exclude` it", "take it out of `features`"), {}
             )
+            self.problems.errors.append(f"Cannot use {name!r}: {reason}. {spelt(cure)}")
 
     def measures(self, name: str, missing: float) -> bool:
         """Whether to use a column of numbers."""
         rules, patients = self.rules, self.profile["profiled"]
         if missing == patients:
-            self._warn_of_emptiness(name)
+            self.problems.warnings.append(finding("empty-column", column=name))
         if name in rules.numeric or name in rules.log or name in rules.log1p:
             return True
         seems = apparent_content(name, self.profile, patients, patients - missing)
         if seems == "rows" and rules.features is None:
-            self.set_aside(name, "it numbers the rows", "List it in `numeric` if it is a measure")
+            self.set_aside(name, "it numbers the rows", "row-numbers")
             return False
         if seems is not None:
-            self.problems.warnings.append(
-                f"Column {name!r} is used as a measurement, but seems to hold {_CURES[seems]}; or "
-                "list it in `numeric` if it is one."
-            )
+            self.problems.warnings.append(finding(f"{seems}-as-numbers", column=name))
         return True
 
     def reading_of(self, name: str) -> str | None:
@@ -68,14 +60,14 @@ class Vetting:
         filled, distinct = shapes.total(), MOST_LEVELS if counts is None else len(counts)
         like_id = counts is None or distinct > max(10, filled / 2)
         if not filled:
-            self._warn_of_emptiness(name)
+            self.problems.warnings.append(finding("empty-column", column=name))
         if 0 < shapes["total"] < SMALLEST_SHOWN:
-            self.problems.warnings.append(
-                f"Column {name!r} has a word such as 'Total' in {shapes['total']} row(s), which "
-                "may be totals and not patients. Remove them, or leave them out with `where`."
-            )
+            self.problems.warnings.append(finding("totals-word", rows=shapes["total"], column=name))
         if 2 * shapes["date"] > filled:
-            self.set_aside(name, "it holds dates", "Turn it into a number")
+            self.set_aside(
+                name,
+                "it holds dates",
+            )
             return None
         codes = shapes["code"] + shapes["padded"]
         strays = filled - shapes["number"] - shapes["limit"] - codes
@@ -85,11 +77,11 @@ class Vetting:
             if distinct > _MOST_LEVELS_UNASKED:
                 self.problems.errors.append(mixture)
                 return None
-            if shapes["comma"]:
+            if shapes["comma"] and isinstance(mixture, Finding):
                 self.problems.warnings.append(mixture)
         if like_id:
             reason = "nearly every row has its own value, like an id"
-            self.set_aside(name, reason, "List it in `categorical` if it is one")
+            self.set_aside(name, reason, "id-like-column")
             return None
         return "levels"
 
@@ -98,15 +90,9 @@ class Vetting:
         shapes, words = self.profile["shapes", name], self.profile["words", name]
         filled, numbers = shapes.total(), shapes["number"]
         if shapes["comma"] and 2 * (shapes["comma"] + numbers) > filled:
-            return (
-                f"Column {name!r} seems to hold numbers with a decimal comma. Write them with a "
-                "point (for a file, pass --decimal ,), or list it in `categorical`."
-            )
+            return finding("decimal-comma", column=name)
         if shapes["amount"] > shapes["word"] and 2 * (shapes["amount"] + numbers) > filled:
-            return (
-                f"Column {name!r} holds numbers in different units, or with and without one. "
-                "Convert them to one unit, state it in `units`, or list it in `categorical`."
-            )
+            return finding("mixed-units", column=name)
         few_words = words.counts is not None and 0 < len(words.counts) <= 5
         if few_words and not shapes["code"] and numbers and distinct > _MOST_LEVELS_UNASKED:
             return (
@@ -115,18 +101,8 @@ class Vetting:
                 "`numeric` or `exclude`."
             )
         if numbers and 2 * (numbers + shapes["padded"] + shapes["limit"]) >= filled:
-            return (
-                f"Column {name!r} mixes {numbers:,} numbers with {filled - numbers:,} codes or "
-                "words. List it in `categorical` if it holds codes, in `numeric` if it holds "
-                "measurements, or in `exclude`."
-            )
+            return finding("mixed-column", column=name, numbers=numbers, others=filled - numbers)
         return None
-
-    def _warn_of_emptiness(self, name: str) -> None:
-        self.problems.warnings.append(
-            f"Column {name!r} has no value for any patient, so nothing is adjusted for it. Fill "
-            "it, or `exclude` it."
-        )
 
 
 _GLANCE = 64  # rows that rule most columns out, so that few are read to the end

@@ -3,20 +3,14 @@
 from dataclasses import dataclass
 
 from hits_spark.errors import HITSError
+from hits_spark.options.calls import FileOptions
 from hits_spark.tables.labels import name_matches
 
 
-@dataclass(frozen=True)
-class ReadOptions:
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(FileOptions):
     """How to read a table. Whatever is left at None is detected."""
 
-    format: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_row: int | None = None
-    """The line or sheet row that holds the column names, counted from 1."""
-    sheet: str | None = None
     text_columns: tuple[str, ...] = ()
     """Kept as text whatever they look like. Wildcards may be used, and case does not matter."""
     beside: "ReadOptions | None" = None

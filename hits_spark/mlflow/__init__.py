@@ -17,7 +17,3 @@ __all__ = [
     "summarise_scores",
     "tracked_run",
 ]
-
-
-def __dir__() -> list[str]:
-    return __all__

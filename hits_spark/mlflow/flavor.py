@@ -15,12 +15,12 @@ import yaml
 from mlflow.models import Model, ModelSignature
 
 from hits_spark.api.model import HITSModel
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.privacy import warn_of_few_carriers
 from hits_spark.engines import is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import staged_folder
 from hits_spark.mlflow.signature import signature_of
+from hits_spark.options.docstrings import documented
 from hits_spark.version import __version__
 
 FLAVOR_NAME = "hits_spark"

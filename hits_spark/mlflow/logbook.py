@@ -3,19 +3,19 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
 import mlflow
 
 from hits_spark.api.model import HITSModel
 from hits_spark.core.status import Status
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.drift import ScoreSummary
 from hits_spark.mlflow.registry import origin
 from hits_spark.mlflow.runs import tracked_run
 from hits_spark.mlflow.store import explained
-from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.options.calls import ScoreOptions
+from hits_spark.options.docstrings import documented
 from hits_spark.version import __version__
 
 _LONGEST_NAME = 240
@@ -50,7 +50,7 @@ def log_results(
 def log_fit(model: HITSModel, *, alpha: float = 0.05, target: str = "sample") -> None:
     """Log the estimator's arguments, the fit's counts and timings, and the average effect."""
     summary, estimator = model.summary, model.estimator
-    params = {field.name: getattr(estimator, field.name) for field in fields(estimator)}
+    params = estimator.get_params() | {"direction_stated": estimator.direction_stated}
     metrics = {
         "fit/rows": summary.rows,
         "fit/patients": sum(summary.patients.values()),
@@ -70,7 +70,8 @@ def log_fit(model: HITSModel, *, alpha: float = 0.05, target: str = "sample") ->
         metrics |= {f"average_effect_{x}": average[x] for x in ("se", "lower", "upper", "p_value")}
     with tracked_run("fit"), explained("log the fit"):
         log_results(params | {"hits_spark_version": __version__}, metrics)
-        mlflow.log_dict(asdict(summary), "fit.json")
+        codes = [each.code for each in summary.warnings]
+        mlflow.log_dict(vars(summary) | {"warning_codes": codes}, "fit.json")
 
 
 @documented(

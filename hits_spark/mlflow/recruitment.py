@@ -4,13 +4,13 @@ from dataclasses import asdict
 
 import mlflow
 
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.cohorts.built import Recruitment
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.negative_controls import NegativeControls
-from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.mlflow.logbook import log_results
 from hits_spark.mlflow.runs import tracked_run
 from hits_spark.mlflow.store import explained
+from hits_spark.options.docstrings import documented
 
 
 @documented(recruitment="that of a built cohort, or of a model that was fitted on one")

@@ -17,7 +17,6 @@ from mlflow.models import Model, ModelSignature
 from hits_spark.api.model import HITSModel
 from hits_spark.api.storage import CONTENT, MANIFEST
 from hits_spark.core.estimators.fit import Fit
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.mlflow import flavor
 from hits_spark.mlflow.contact import first_contact
@@ -28,6 +27,7 @@ from hits_spark.mlflow.store import (
     explained,
     using_store,
 )
+from hits_spark.options.docstrings import documented
 
 _URI = re.compile(r"[a-z][a-z0-9+.-]+:/")
 _REGISTERED = re.compile(r"models:/(?P<name>[^/@]+)(@(?P<alias>[^/]+)|/(?P<version>[^/]+))/?")

@@ -4,7 +4,3 @@ from hits_spark.policy.learning import learn_rule
 from hits_spark.policy.rule import Rule
 
 __all__ = ["Rule", "learn_rule"]
-
-
-def __dir__() -> list[str]:
-    return __all__

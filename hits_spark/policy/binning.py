@@ -9,7 +9,7 @@ from itertools import chain, product
 import numpy as np
 
 from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.histograms import lower_edges
+from hits_spark.core.aggregates.histograms import grid_of, quantile_bins
 from hits_spark.core.arrays import Array, Matrix, dense
 from hits_spark.features.encoding import Category, Numbers
 from hits_spark.policy.questions import AtMost, OneOf
@@ -86,13 +86,14 @@ def thresholds(counts: Array, columns: Columns, column: int, scale: str, bins: i
     occupied = np.flatnonzero(counts)
     cuts = np.arange(len(occupied) - 1)
     if len(occupied) > bins:
-        held = np.cumsum(np.minimum(counts[occupied], counts.sum() / bins))
-        cuts = np.intersect1d(cuts, np.searchsorted(held, np.arange(1, bins) * held[-1] / bins))
+        held = np.minimum(counts[occupied], counts.sum() / bins)
+        cuts = np.intersect1d(cuts, quantile_bins(held, np.arange(1, bins) / bins))
+
     below, above = occupied[cuts], occupied[cuts + 1]
     # In the empty space between two bins, or else from the middle of one to that of the next.
     inward = (above == below + 1) / 2
     lows, highs = (
-        _SCALES[scale][1](lower_edges(columns, column, edge))
+        _SCALES[scale][1](grid_of(columns, column).lower_edges(edge))
         for edge in (below + 1 - inward, above + inward)
     )
     return np.unique(list(map(_roundest, lows.tolist(), highs.tolist())))
@@ -101,7 +102,9 @@ def thresholds(counts: Array, columns: Columns, column: int, scale: str, bins: i
 def are_counts(counts: Array, columns: Columns, column: int, scale: str) -> bool:
     """Whether a column's histogram starts at zero, and has nothing more below 1."""
     lowest = np.flatnonzero(counts)[:2]
-    starts, ends = _SCALES[scale][1](lower_edges(columns, column, np.array([lowest, lowest + 1])))
+    starts, ends = _SCALES[scale][1](
+        grid_of(columns, column).lower_edges(np.array([lowest, lowest + 1]))
+    )
     return bool(starts[0] <= 0 < ends[0] and ends[-1] > 1)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hits_spark.core.arrays import Array, dense
+from hits_spark.core.estimators.intervals import Estimate
 from hits_spark.features.encoding import Category, Numbers
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.tables.batch import Batch
@@ -61,14 +62,6 @@ class OneOf:
 
 
 Question = AtMost | OneOf
-
-
-@dataclass(frozen=True)
-class Estimate:
-    estimate: float
-    se: float
-    lower: float
-    upper: float
 
 
 @dataclass(frozen=True, eq=False)

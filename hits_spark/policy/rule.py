@@ -8,27 +8,30 @@ import numpy as np
 
 from hits_spark.api import storage
 from hits_spark.api.storage import Tags
+from hits_spark.checks.finding import Finding
 from hits_spark.core.arrays import Array
-from hits_spark.descriptions.docstrings import documented
+from hits_spark.core.estimators.intervals import Estimate
 from hits_spark.display.decision_tree import Drawing, Node
 from hits_spark.display.numbers import gain_or_loss, interval, level, plain
 from hits_spark.display.terminal import printable
-from hits_spark.engines import Frame, as_table
+from hits_spark.engines import Frame, as_table, like
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.encoding_options import EncodingOptions
+from hits_spark.options.docstrings import Public, documented
 from hits_spark.policy.case_expression import case_expression
-from hits_spark.policy.questions import AtMost, Estimate, Fork, Leaf, OneOf, questions_in
+from hits_spark.policy.questions import AtMost, Fork, Leaf, OneOf, questions_in
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.schema import OneColumn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rule:
+class Rule(Public):
     """Made by `learn_rule` or `Rule.load`. Print it to read it.
 
     Attributes:
         value: the mean outcome under the rule, among held-out patients; None if there were none
         gains: by arm, its benefit among them over giving everyone that arm, net of `costs`
+        costs: by arm, what it had to gain to be worth giving
         searched: the features that the search could ask about
         warnings: those that learning it gave
     """
@@ -46,7 +49,9 @@ class Rule:
     alpha: float
     value: Estimate | None
     gains: Mapping[str, Estimate]
-    warnings: Sequence[str]
+    warnings: Sequence[Finding]
+    timing: str = ""  # these two are as in `Outcome`
+    assumption: str = ""
 
     @documented(
         {"rule": "the label of the arm to give; null if a value that it asks for is unreadable"},
@@ -57,8 +62,9 @@ class Rule:
         """`patients`, with the arm that the rule gives each. Lazy on Spark."""
         table = as_table(patients)
         column = OneColumn(name, "string", self.arms)
-        return table.with_columns(table.schema.select(**self.inputs), column)
+        return like(patients, table.with_columns(table.schema.select(**self.inputs), column))
 
+    @documented()
     def sql(self) -> str:
         """The rule as a CASE expression of Spark SQL, which gives what `transform` does."""
         return case_expression(self.tree, self.reading)
@@ -74,6 +80,7 @@ class Rule:
         """Open a saved rule. It needs no model."""
         return storage.load(cls, path, TAGS)
 
+    @documented()
     def metrics(self) -> dict[str, float]:
         """Flat, for MLflow."""
         counts = {"learned_on": self.learned_on, "held_out": self.held_out}
@@ -83,6 +90,7 @@ class Rule:
             flat |= {f"{name}_{k}".removesuffix("_estimate"): x for k, x in vars(estimate).items()}
         return flat
 
+    @documented()
     def drawing(self) -> Drawing:
         """The rule in plain values, for a page or a terminal."""
         return Drawing(self._node(self.tree), list(self._sentences()))
@@ -108,10 +116,6 @@ class Rule:
     def __repr__(self) -> str:
         return "\n".join(printable(plain(line)) for line in self.drawing().lines())
 
-    def __dir__(self) -> list[str]:
-        methods = ["drawing", "load", "metrics", "save", "sql", "transform"]
-        return [*methods, "costs", "gains", "searched", "value", "warnings"]
-
     def _node(self, tree: Fork | Leaf) -> Node:
         if isinstance(tree, Fork):
             sides = self._node(tree.yes), self._node(tree.no)
@@ -128,7 +132,9 @@ class Rule:
         better = "higher" if self.higher_is_better else "lower"
         costs = ", ".join(f"{cost:g} for {names[arm]}" for arm, cost in self.costs.items() if cost)
         net = f", net of a cost of {costs}" if costs else ""
-        yield f"A gain or a lead is in {self.outcome}, where {better} is better{net}."
+        yield f"A gain or a lead is in {self.outcome}, where {better} is better{self.timing}{net}."
+        if self.assumption:
+            yield self.assumption
         if not self.gains:
             yield f"It was learned on {self.learned_on:,} patients, and has not been valued."
             return

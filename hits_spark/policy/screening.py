@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
+from hits_spark.core.aggregates.columns import are_indicators
 from hits_spark.core.aggregates.histograms import BINS, row_of
 from hits_spark.core.arrays import Array, Matrix
-from hits_spark.core.nuisance.selection import is_indicator
-from hits_spark.display.disclosure import SMALLEST_SHOWN
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Numbers
 from hits_spark.policy.binning import Bins, LevelBins, NumberBins, are_counts, thresholds
@@ -88,7 +88,7 @@ class Screen:
         if scale:
             label = label.removeprefix(f"{scale}(").removesuffix(")")
         counts = self._sums(column)[0]
-        binary = not scale and bool(is_indicator(columns.mean[column], columns.scale[column]))
+        binary = not scale and bool(are_indicators(columns.mean[column], columns.scale[column]))
         if block.layout == "codes":
             binary = are_counts(counts, columns, column, scale)
         return NumberBins(

@@ -6,16 +6,16 @@ from itertools import combinations
 
 import numpy as np
 
-from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.arrays import Array, sum_by
-from hits_spark.core.estimators.intervals import Normal
+from hits_spark.checks.thresholds import FEWEST_TO_ADVISE, FEWEST_TO_AVERAGE
+from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.intervals import Estimate, Normal
+from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.policy.binning import Bins
-from hits_spark.policy.questions import Estimate, Fork, Leaf
+from hits_spark.policy.questions import Fork, Leaf
 from hits_spark.policy.search import Branch, leaves_of
 
 # The chance, at each depth, of keeping a split where the effect is the same for everyone.
 SPLIT_LEVEL = 0.05
-_FEWEST_ON_THE_ARM = 5
 
 
 def leaf_numbers(tree: Branch | None, features: Sequence[Bins], bins: Sequence[Array]) -> Array:
@@ -29,7 +29,7 @@ def leaf_numbers(tree: Branch | None, features: Sequence[Bins], bins: Sequence[A
 
 @dataclass(frozen=True, eq=False)
 class LeafSums:
-    moments: Moments  # over independent units: by leaf, the weight and then each arm's benefit
+    sums: InfluenceSums  # by leaf: of being in it, and then of each arm's benefit there
     patients: Array  # (leaves,)
     known: Array  # (leaves, arms): the patients who had the arm, and whose outcome is known
 
@@ -38,34 +38,36 @@ class LeafSums:
         cls, leaf: Array, benefit: Array, known: Array, weight: Array, cluster: Array | None
     ) -> "LeafSums":
         """`leaf` has a column for each. From whole clusters. Runs on an executor."""
-        terms = np.column_stack([weight, weight[:, None] * benefit])
-        units = (leaf[:, :, None] * terms[:, None]).reshape(len(terms), -1)
-        units = units if cluster is None else sum_by(cluster, units)
-        return cls(Moments.of(units), leaf.sum(axis=0), leaf.T.astype(int) @ known)
+        terms = np.column_stack([np.ones(len(benefit)), benefit])
+        by_leaf = (leaf[:, :, None] * terms[:, None]).reshape(len(terms), -1)
+        return cls(
+            InfluenceSums.of({"leaves": by_leaf}, weight, cluster),
+            leaf.sum(axis=0),
+            leaf.T.astype(int) @ known,
+        )
 
     def __add__(self, other: "LeafSums") -> "LeafSums":
-        parts = self.moments + other.moments, self.patients + other.patients
+        parts = self.sums + other.sums, self.patients + other.patients
         return LeafSums(*parts, self.known + other.known)
 
     @property
     def totals(self) -> Array:
         """(leaves, 1 + arms)."""
-        return self.moments.count * self.moments.mean.reshape(len(self.patients), -1)
+        return self.sums.total(self.sums["leaves"]).reshape(len(self.patients), -1)
 
     def mean(self, leaves: range, mix: Array, plus: Array | float = 0.0) -> Normal:
         """Over some leaves, of the arms' benefits as `mix` weighs them: alike, or leaf by leaf."""
-        terms, inside = np.zeros_like(self.totals), list(leaves)
-        terms[inside, 0], terms[inside, 1:] = plus, mix
-        weight = self.totals[inside, 0].sum()
-        value = (terms * self.totals).sum() / weight
-        terms[inside, 0] -= value
-        variance = terms.ravel() @ self.moments.scatter @ terms.ravel() / weight**2
-        units = self.moments.count
-        return Normal(np.array(value), np.array(variance * units / max(units - 1, 1)))
+        (terms, members), inside = np.zeros((2, *self.totals.shape)), list(leaves)
+        terms[inside, 0], terms[inside, 1:], members[inside, 0] = plus, mix, 1
+        ratio = self.sums.ratio(
+            *(each.reshape(1, -1) @ self.sums["leaves"] for each in (terms, members))
+        )
+        mean = self.sums.estimate(ratio, unbiased=True)
+        return Normal(mean.value.squeeze(), mean.variance.squeeze())
 
     def ranking(self, leaves: range) -> list[int]:
         """The arms, from the best. One that hardly anyone there had comes last."""
-        tried = self.known[list(leaves)].sum(axis=0) >= _FEWEST_ON_THE_ARM
+        tried = self.known[list(leaves)].sum(axis=0) >= FEWEST_TO_ADVISE
         return np.lexsort([-self.totals[list(leaves), 1:].sum(axis=0), ~tried]).tolist()
 
     def lead(self, leaves: range, first: int, second: int) -> Normal:
@@ -121,10 +123,6 @@ class Pruner:
         first, second = (self.sums.ranking(side)[0] for side in (yes, no))
         leads = self.sums.lead(yes, first, second), self.sums.lead(no, second, first)
         return first != second and all(lead.p_above(0) < SPLIT_LEVEL for lead in leads)
-
-
-_FEWEST_ON_AN_ARM = 10
-_FEWEST_UNITS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,9 +181,9 @@ class Valuation:
         return np.eye(len(self.arms))[arms]
 
     def _enough(self, leaves: range, arms: list[int]) -> bool:
-        if self.unseen is None or self.unseen.moments.count < _FEWEST_UNITS:
+        if self.unseen is None or self.unseen.sums.units < FEWEST_TO_AVERAGE:
             return False
-        return bool(self.unseen.known[np.ix_(leaves, arms)].sum(axis=0).min() >= _FEWEST_ON_AN_ARM)
+        return bool(self.unseen.known[np.ix_(leaves, arms)].sum(axis=0).min() >= FEWEST_TO_AVERAGE)
 
     def _estimate(self, mean: Normal) -> Estimate:
-        return Estimate(*map(float, (mean.value, mean.se, *mean.interval(self.alpha))))
+        return Estimate.of(mean, self.alpha)

@@ -26,6 +26,8 @@ class Coefficients:
     def __init__(self, fitted: Fit, encoding: Encoding, arms: Mapping[int, str]) -> None:
         """`arms` names the one arm to report, or the treated and then the control."""
         self._fitted, self._arms = fitted, arms
+        # By alpha. A wide design's table takes seconds, and a run asks for it twice.
+        self._tables: dict[float, pd.DataFrame] = {}
         width = len(encoding.names)
         loadings = sparse.lil_matrix(sparse.eye(width + 1, width, k=-1))
         references, start = set(), 0
@@ -40,6 +42,11 @@ class Coefficients:
         self._loadings = loadings.tocsr()[kept]
 
     def table(self, alpha: float) -> pd.DataFrame:
+        if alpha not in self._tables:
+            self._tables[alpha] = self._table(alpha)
+        return self._tables[alpha].copy()
+
+    def _table(self, alpha: float) -> pd.DataFrame:
         blocks = [slice(start, start + 512) for start in range(0, len(self.names), 512)]
         intercept = np.arange(len(self.names)) == 0
         parts = [

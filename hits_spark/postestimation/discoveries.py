@@ -8,9 +8,9 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.inference.multiplicity import histogram, largest_rejected
 from hits_spark.core.status import SUPPORTED
-from hits_spark.descriptions.docstrings import documented
-from hits_spark.engines import Frame, as_table
+from hits_spark.engines import Frame, as_table, like
 from hits_spark.errors import HITSError
+from hits_spark.options.docstrings import documented
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.schema import OneColumn
 from hits_spark.validation import require_choice, require_number
@@ -28,7 +28,8 @@ def discoveries(
 
     Over the whole table, the false discovery rate ("fdr") or the chance of any false discovery
     ("fwer") is at most `level`. Unsupported and invalid rows are not tested. This reads the table
-    once now and once when the result is used.
+    once now and once when the result is used. If the model's direction is unknown, the test is
+    for a higher outcome, and not for a better one.
     """
     require_choice("rate", rate, ("fdr", "fwer"))
     require_number("level", level, 1e-12, 1)
@@ -48,7 +49,8 @@ def discoveries(
     if totals["odd"]:
         raise HITSError(f"{totals['odd']:,} values of '{prefix}_p_value' are not between 0 and 1.")
     is_discovery = partial(_at_most, largest_rejected(totals["counts"], rate, level), prefix)
-    return table.with_columns(selection, OneColumn(f"{prefix}_discovery", "boolean", is_discovery))
+    column = OneColumn(f"{prefix}_discovery", "boolean", is_discovery)
+    return like(scores, table.with_columns(selection, column))
 
 
 def _tested(batch: Batch, prefix: str) -> Array:

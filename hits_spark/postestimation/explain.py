@@ -53,7 +53,7 @@ def explain(
         *largest.items(),
         ("(other features)", by_feature.drop(largest.index).sum()),
     ]
-    if posterior is None or posterior.family == "binomial":
+    if posterior is None or not fitted.family.is_linear:
         rows.append((rest, effect - start - shares.sum()))
     return pd.DataFrame(rows, columns=["feature", "contribution"])
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hits_spark.core.aggregates.histograms import quantile_bins
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
@@ -130,8 +131,7 @@ def _rounded_counts(values: Array) -> Counter[float]:
 
 def _quantiles(counts: Counter[float], groups: int) -> Array:
     values, held = np.array(sorted(counts.items())).T
-    shares = np.arange(1, groups) / groups
-    positions = np.searchsorted(np.cumsum(held), shares * held.sum())
+    positions = quantile_bins(held, np.arange(1, groups) / groups)
     return np.unique(values[np.minimum(positions, len(values) - 2)])
 
 

@@ -13,8 +13,8 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, dense
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
-from hits_spark.core.family import Family
 from hits_spark.core.inference.cohort_covariance import cohort_covariance
+from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.status import status_names
 from hits_spark.engines import as_table
@@ -63,9 +63,9 @@ def linear_projection(
     effect: Normal = fitted.effect(pair, *estimates).on_link_scale
     table = interval_table(effect, alpha)
     table.insert(0, "feature", [INTERCEPT, *(encoding.names[column] for column in chosen)])
-    in_log_odds = cohort is None and fitted.settings.family == "binomial"
+    on_link_scale = cohort is None and not fitted.family.is_linear
     return table.assign(
-        scale="log odds ratio" if in_log_odds else "difference",
+        scale=fitted.family.link_effect if on_link_scale else "difference",
         status=status_names(np.maximum(*(estimate.status for estimate in estimates))),
     )
 

@@ -13,17 +13,18 @@ from hits_spark.core.estimators.intervals import Effect, Normal, detectable_exce
 from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.inference.ranking import rank_arms
 from hits_spark.core.inference.sparsity import SparsityAssisted
+from hits_spark.core.outcomes.outcome import Outcome, Scale
 from hits_spark.core.regression.arm import ArmEstimate
 from hits_spark.core.status import Status, status_names
 from hits_spark.features.encoding import Encoding
-from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.options.calls import ScoreOptions
 from hits_spark.postestimation.unsupported import Reasons, within_horizon, within_support
 from hits_spark.tables.batch import Batch
 
 _TEXT = ("_recommendation", "_status", "_best_arm", "_possible_arms", "_choice")
 _SPARSE_ROWS = 8192
 
-Columns = dict[str, Array]
+Scores = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,7 @@ class RowScorer:
     encoding: Encoding
     suffixes: Sequence[str]
     prefix: str
-    score: Callable[
-        [Matrix, Array], Columns
-    ]  # of dense or sparse loadings, and their status so far
+    score: Callable[[Matrix, Array], Scores]  # of dense or sparse loadings, and their status so far
     reasons: Reasons | None = None
 
     @cached_property
@@ -44,7 +43,7 @@ class RowScorer:
         kinds |= dict.fromkeys(self.reasons.suffixes if self.reasons else (), "string")
         return {self.prefix + end: kind for end, kind in kinds.items()}
 
-    def __call__(self, batch: Batch) -> Columns:
+    def __call__(self, batch: Batch) -> Scores:
         encoded = self.encoding.encode(batch)
         valid = np.flatnonzero(~encoded.invalid)
         status = encoded.unseen * Status.UNSUPPORTED
@@ -61,9 +60,9 @@ class RowScorer:
         return {self.prefix + end: column for end, column in columns.items()}
 
 
-def stitched(count: int, parts: Iterable[tuple[Array, Columns]]) -> Columns:
+def stitched(count: int, parts: Iterable[tuple[Array, Scores]]) -> Scores:
     """Whole columns, from parts that each hold some of the `count` rows."""
-    whole: Columns = {}
+    whole: Scores = {}
     for rows, columns in parts:
         for end, values in columns.items():
             whole.setdefault(end, np.empty(count, values.dtype))[rows] = values
@@ -86,7 +85,7 @@ class EffectScores:
     fitted: Fit
     arm_names: Sequence[str]
     pair: tuple[int, int]
-    higher_is_better: bool
+    sign: int | None  # as `Outcome.sign`
     options: ScoreOptions
     assisted: SparsityAssisted | None
     rank: bool
@@ -101,15 +100,23 @@ class EffectScores:
                 arm + end for arm in ("_treated", "_control") for end in (*_INTERVAL, "_lam")
             ]
             suffixes.append("_detectable")
-            if self.fitted.settings.family == "binomial":
-                suffixes += ["_odds_ratio", "_odds_ratio_lower", "_odds_ratio_upper"]
+            suffixes += self._ratio_suffixes
         if self.options.power_at is not None:
             suffixes.append("_power")
         if self.assisted is not None:
             suffixes += ["_sparse", "_sparse_lower", "_sparse_upper", "_sparse_p_value"]
         return suffixes
 
-    def __call__(self, loadings: Matrix, status: Array) -> Columns:
+    @property
+    def _ratio_suffixes(self) -> list[str]:
+        ratio = self.fitted.family.ratio
+        return (
+            [f"_{ratio.replace(' ', '_')}{end}" for end in ("", "_lower", "_upper")]
+            if ratio
+            else []
+        )
+
+    def __call__(self, loadings: Matrix, status: Array) -> Scores:
         needed = range(len(self.fitted.arms)) if self.rank else self.pair
         parts = [
             (rows, self._columns(estimates, status[rows]))
@@ -122,7 +129,7 @@ class EffectScores:
             ]
         return stitched(len(status), parts)
 
-    def _columns(self, estimates: dict[int, ArmEstimate], status: Array) -> Columns:
+    def _columns(self, estimates: dict[int, ArmEstimate], status: Array) -> Scores:
         fitted, alpha = self.fitted, self.options.alpha
         treated, control = (estimates[index] for index in self.pair)
         effect = fitted.effect(self.pair, treated, control)
@@ -145,20 +152,23 @@ class EffectScores:
             columns["_power"] = power(effect.se, self.options.power_at - self.options.margin, alpha)
         return columns
 
-    def _test(self, effect: Effect, status: Array) -> Columns:
+    def _test(self, effect: Effect, status: Array) -> Scores:
         alpha, margin = self.options.alpha, self.options.margin
-        benefit = effect if self.higher_is_better else -effect
+        benefit = -effect if self.sign == -1 else effect
         for_treated, for_control = benefit.beats(margin, alpha), (-benefit).beats(margin, alpha)
         # Under a negative margin both arms can pass, and then neither is favoured.
-        decided = (for_treated != for_control) & (status < Status.UNSUPPORTED)
+        decided = (
+            (for_treated != for_control) & (status < Status.UNSUPPORTED) & (self.sign is not None)
+        )
         names = np.array([*(self.arm_names[index] for index in self.pair), INCONCLUSIVE], object)
         choice = np.where(decided, for_control, 2)
         return {"_p_value": benefit.p_above(margin), "_recommendation": names[choice]}
 
-    def _ranking(self, estimates: list[ArmEstimate], status: Array) -> Columns:
+    def _ranking(self, estimates: list[ArmEstimate], status: Array) -> Scores:
         best, possible = rank_arms(
-            self.fitted, estimates, higher_is_better=self.higher_is_better, alpha=self.options.alpha
+            self.fitted, estimates, sign=self.sign or 1, alpha=self.options.alpha
         )
+        status = np.maximum(status, Status.UNSUPPORTED * (self.sign is None))
         possible[status >= Status.UNSUPPORTED] = True
         worst = np.maximum.reduce([status, *(estimate.status for estimate in estimates)])
         names = np.array(self.arm_names, object)
@@ -167,23 +177,22 @@ class EffectScores:
             "_possible_arms": np.array([" | ".join(names[row]) for row in possible], object),
         }
 
-    def _details(self, effect: Effect, treated: ArmEstimate, control: ArmEstimate) -> Columns:
+    def _details(self, effect: Effect, treated: ArmEstimate, control: ArmEstimate) -> Scores:
         alpha = self.options.alpha
         columns = {"_detectable": self.options.margin + detectable_excess(effect.se, 0.8, alpha)}
         for arm, estimate in (("_treated", treated), ("_control", control)):
             columns |= {arm + end: v for end, v in _outcome(self.fitted, estimate, alpha).items()}
-        if self.fitted.settings.family == "binomial":
-            log_odds = effect.on_link_scale
+        if suffixes := self._ratio_suffixes:
+            logged = effect.on_link_scale
             with np.errstate(over="ignore"):
-                ratios = np.exp([log_odds.value, *log_odds.interval(alpha)])
-            columns |= dict(
-                zip(["_odds_ratio", "_odds_ratio_lower", "_odds_ratio_upper"], ratios, strict=True)
-            )
+                columns |= zip(
+                    suffixes, np.exp([logged.value, *logged.interval(alpha)]), strict=True
+                )
         return columns
 
-    def _sparse(self, effect: Normal, slack: Array) -> Columns:
+    def _sparse(self, effect: Normal, slack: Array) -> Scores:
         lower, upper = effect.interval(self.options.alpha)
-        benefit = effect.value if self.higher_is_better else -effect.value
+        benefit = (self.sign or 1) * effect.value
         return {
             "_sparse": effect.value,
             "_sparse_lower": lower - slack,
@@ -201,12 +210,12 @@ class OutcomeScores:
     alpha: float
     suffixes = (*_INTERVAL, "_status")
 
-    def __call__(self, loadings: Matrix, status: Array) -> Columns:
+    def __call__(self, loadings: Matrix, status: Array) -> Scores:
         parts = _estimates(self.fitted, [self.arm], loadings)
         columns = ((rows, self._columns(each[self.arm], status[rows])) for rows, each in parts)
         return stitched(len(status), columns)
 
-    def _columns(self, estimate: ArmEstimate, status: Array) -> Columns:
+    def _columns(self, estimate: ArmEstimate, status: Array) -> Scores:
         status = np.maximum(status, estimate.status)
         return _outcome(self.fitted, estimate, self.alpha) | {"_status": status_names(status)}
 
@@ -220,7 +229,7 @@ def _estimates(
         yield rows, {arm: within_support(fitted, arm, design, estimates[arm]) for arm in arms}
 
 
-def _outcome(fitted: Fit, estimate: ArmEstimate, alpha: float) -> Columns:
+def _outcome(fitted: Fit, estimate: ArmEstimate, alpha: float) -> Scores:
     family, eta = fitted.family, Normal(estimate.value, estimate.variance)
     figures = family.mean(np.array([eta.value, *eta.interval(alpha)]))
     expected, lower, upper = within_horizon(fitted, figures)
@@ -245,11 +254,11 @@ class PooledScores:
     def suffixes(self) -> list[str]:
         return [*self.debiased.suffixes, *POOLED]
 
-    def __call__(self, loadings: Matrix, status: Array) -> Columns:
+    def __call__(self, loadings: Matrix, status: Array) -> Scores:
         scores, options = self.debiased, self.debiased.options
         columns = scores(loadings, status)
         effect, outcomes = self.posterior.effect(loadings, scores.pair)
-        sign, largest = 1 if scores.higher_is_better else -1, scores.fitted.family.largest_effect
+        sign, largest = scores.sign or 1, scores.fitted.family.largest_effect
         lower, upper = np.clip(effect.interval(options.alpha), -largest, largest)
         benefit = effect if sign > 0 else -effect
         choice = np.where(benefit.value > options.margin, *scores.pair)
@@ -260,5 +269,15 @@ class PooledScores:
         choice[columns["_status"] == "unsupported"] = -1
         names = np.array([*scores.arm_names, INCONCLUSIVE], object)
         chance = 1 - benefit.p_above(options.margin)
+        if scores.sign is None:
+            choice[:], chance[:] = -1, np.nan
         added = effect.value, effect.se, lower, upper, chance, names[choice]
         return columns | dict(zip(POOLED, added, strict=True))
+
+
+def require_scorable(outcome: Outcome, options: ScoreOptions) -> None:
+    if options.sparsity is not None:
+        outcome.family.require_linear("`sparsity`")
+    # A pooled time is given with no direction, and then with no choice.
+    if options.pooled and outcome.scale is Scale.RISK:
+        outcome.required_sign()

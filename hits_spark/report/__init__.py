@@ -1,6 +1,6 @@
 """One self-contained page for a study team, built from aggregates. See docs/report.md."""
 
-from hits_spark.report.findings import Findings, examine
+from hits_spark.report.examination import Findings, examine
 from hits_spark.report.page import summary_html, write_report
 from hits_spark.report.plots import (
     plot_balance,
@@ -23,7 +23,3 @@ __all__ = [
     "summary_html",
     "write_report",
 ]
-
-
-def __dir__() -> list[str]:
-    return __all__

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.api.model import HITSModel
+from hits_spark.core.aggregates.histograms import Grid, quantile_bins
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.status import SUPPORTED
-from hits_spark.diagnostics.grid import Grid, quantile_bins
 from hits_spark.display.disclosure import merged_bars, runs_of_at_least
 from hits_spark.engines import as_table
+from hits_spark.postestimation.averages import effect_grid
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
 
@@ -55,7 +56,11 @@ class Effects(Spread):
 def summarise_effects(
     model: HITSModel, scores: Any, *, prefix: str = "ite", min_count: int = 5
 ) -> Effects:
-    table, grid, status = as_table(scores), Grid.of(model), f"{prefix}_status"
+    table, grid, status = (
+        as_table(scores),
+        effect_grid(model.fitted, model.compared),
+        f"{prefix}_status",
+    )
     counted = [status, f"{prefix}_recommendation"] if model.arms[1:] else [status]
     estimates = [prefix]
     if model.arms[1:] and f"{prefix}_choice" in table.schema:

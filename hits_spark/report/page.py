@@ -2,16 +2,14 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
 
 from hits_spark.api.model import HITSModel
-from hits_spark.api.subgroups import SubgroupAverages
-from hits_spark.descriptions.causal_options import ROBUST_OPTIONS
-from hits_spark.descriptions.docstrings import documented
-from hits_spark.diagnostics import balance, misfit, overlap
+from hits_spark.checks.finding import Finding
+from hits_spark.core.inference import lack_of_fit
+from hits_spark.diagnostics import balance, overlap
 from hits_spark.diagnostics.negative_controls import (
     NegativeControls,
     has_controls,
@@ -22,9 +20,12 @@ from hits_spark.diagnostics.sensitivity import e_values
 from hits_spark.display.overview import Overview
 from hits_spark.display.pages import notebook_summary, render
 from hits_spark.files.atomic import write_text
+from hits_spark.options.calls import ReportOptions, ScoreOptions
+from hits_spark.options.docstrings import documented
 from hits_spark.postestimation.feature_columns import columns_by_feature
-from hits_spark.report import plots, prose
-from hits_spark.report.findings import Findings, examine
+from hits_spark.postestimation.nuisances import Nuisances
+from hits_spark.report import plots
+from hits_spark.report.examination import Findings, check_warnings, examine
 
 STATUSES = {
     "ok": "Estimated as planned",
@@ -35,8 +36,8 @@ STATUSES = {
 
 
 @documented(
+    takes=[ReportOptions],
     cohort="the table that the model was fitted on",
-    propensity=ROBUST_OPTIONS["propensity"],
     rule="a result of `learn_rule`, to draw",
     controls="a result of `negative_controls` (default: estimated from `cohort`, if it has any)",
 )
@@ -46,51 +47,31 @@ def write_report(
     *,
     cohort: Any = None,
     scores: Any = None,
-    by: str | Sequence[str] | SubgroupAverages = (),
-    target: str = "sample",
-    alpha: float = 0.05,
-    prefix: str = "ite",
-    min_count: int = 5,
-    margin: float = 0.0,
-    propensity: float | str | None = None,
-    treatment_name: str | None = None,
-    arm_names: Mapping[Any, str] | None = None,
-    outcome_name: str | None = None,
-    outcome_unit: str | None = None,
+    prefix: str = ScoreOptions.prefix,
     rule: Any = None,
     controls: NegativeControls | None = None,
-) -> list[str]:
+    **options: Any,
+) -> list[Finding]:
     """Write the page, and return the warnings that it adds to those of the fit."""
-    findings = examine(
-        model,
-        cohort=cohort,
-        scores=scores,
-        by=by,
-        target=target,
-        alpha=alpha,
-        prefix=prefix,
-        min_count=min_count,
-        margin=margin,
-        propensity=propensity,
-        treatment_name=treatment_name,
-        arm_names=arm_names,
-        outcome_name=outcome_name,
-        outcome_unit=outcome_unit,
-    )
-    if controls is None and cohort is not None and has_controls(model):
-        controls = negative_controls(model, cohort, alpha=alpha, target=target)
+    asked = ReportOptions(**options)
+    alpha, target, min_count = asked.alpha, asked.target, asked.min_count
+    if cohort is not None:
+        cohort = Nuisances.of(model, cohort, asked.propensity)
+        if controls is None and has_controls(model):
+            controls = negative_controls(model, cohort, alpha=alpha, target=target)
+    findings = examine(model, cohort=cohort, scores=scores, prefix=prefix, **options)
     findings = replace(findings, overview=_checked(findings, controls))
-    cautions, counts = list(prose.check_warnings(findings)), findings.counts
+    cautions, counts = list(check_warnings(findings)), findings.counts
     page = render(
         "report.html",
         **vars(findings),
         findings=findings,
         controls=controls,
         rule=rule and rule.drawing(),
-        weighted=findings.checks and findings.checks.weighted,
+        weighting=findings.checks and findings.checks.weighting,
         features=_features(model, min_count),
         opening=list(findings.overview.sentences(counts)),
-        warnings=[*cautions, *findings.overview.cautions(counts)],
+        warnings=[*cautions, *findings.overview.findings],
         e_values=e_values(model, alpha, target) if model.arms[1:] else None,
         imputed=Counter(model.summary.imputed).most_common(),
         dropped=_dropped(model, min_count),
@@ -101,8 +82,8 @@ def write_report(
             "balance": balance.IMBALANCED,
             "odds": overlap.ODDS_RATIO,
             "overlap": overlap.TOLERATED,
-            "level": misfit.LEVEL,
-            "misfit": misfit.MATERIAL,
+            "level": lack_of_fit.LEVEL,
+            "misfit": lack_of_fit.MATERIAL,
         },
     )
     write_text(path, page)
@@ -111,9 +92,9 @@ def write_report(
 
 def _checked(findings: Findings, controls: NegativeControls | None) -> Overview:
     overview = findings.overview.checked_by_controls(controls and controls.averages)
-    weighted = findings.checks and findings.checks.weighted
-    if weighted and weighted.numbers and weighted.numbers.disagrees:
-        overview = overview.checked_by("the doubly robust average", weighted.numbers.average)
+    weighting = findings.checks and findings.checks.weighting
+    if weighting and weighting.disagrees:
+        overview = overview.checked_by("the doubly robust average", weighting.average)
     # Where the arms differ, a curve that the model lacks passes for a modifier.
     depends, lack = (
         overview.decision and overview.decision.depends,

@@ -7,15 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.diagnostics.balance import IMBALANCED
 from hits_spark.display import canvas
 from hits_spark.display.canvas import BLUE, GREY, HALF, INK, ORANGE, WIDE
 from hits_spark.display.disclosure import Counts
 from hits_spark.display.numbers import interval, level
 from hits_spark.errors import HITSError
-from hits_spark.report.findings import Findings
-from hits_spark.report.prose import estimand
+from hits_spark.options.docstrings import documented
+from hits_spark.report.examination import Findings
 
 Part = TypeVar("Part")
 _POOLED = "draw the pooled effects, and not `ite`"
@@ -30,7 +29,7 @@ def plot_subgroups(findings: Findings) -> Figure:
     if findings.subgroups is not None and len(groups := findings.subgroups.table):
         table = pd.concat([table, groups], ignore_index=True)
         labels += list(groups["column"] + " = " + groups["group"])
-    figure, axes = canvas.new_rows(labels, estimand(findings.overview))
+    figure, axes = canvas.new_rows(labels, findings.overview.estimand)
     supported = table["status"] != "unsupported"
     canvas.draw_intervals(axes, table, [INK, *np.where(supported, BLUE, GREY)[1:]])
     axes.axvline(table["estimate"][0], color=INK, linewidth=0.8, linestyle=":")
@@ -48,7 +47,7 @@ def plot_distribution(findings: Findings, *, pooled: bool = False) -> Figure:
     bars = _required(
         _required(findings.pooled if pooled else findings.effects, "scores").histogram, "scores"
     )
-    figure, axes = canvas.new_axes(HALF, 3.3, estimand(findings.overview), "Density of patients")
+    figure, axes = canvas.new_axes(HALF, 3.3, findings.overview.estimand, "Density of patients")
     _draw_bars(axes, bars, findings.counts, BLUE)
     axes.set_yticks([])
     if findings.model.arms[1:]:
@@ -62,7 +61,7 @@ def plot_intervals(findings: Findings, *, pooled: bool = False) -> Figure:
     table = _required(
         _required(findings.pooled if pooled else findings.effects, "scores").intervals, "scores"
     )
-    figure, axes = canvas.new_axes(HALF, 3.3, "Percentile of patients", estimand(findings.overview))
+    figure, axes = canvas.new_axes(HALF, 3.3, "Percentile of patients", findings.overview.estimand)
     colours = np.where((table["lower"] > 0) | (table["upper"] < 0), BLUE, GREY).tolist()
     axes.vlines(table["percentile"], table["lower"], table["upper"], colours, linewidth=1.6)
     axes.scatter(table["percentile"], table["estimate"], 16, colours, zorder=3)
@@ -77,8 +76,8 @@ def plot_coefficients(findings: Findings, top: int = 12) -> Figure:
     """The coefficients with the strongest evidence, for a standard deviation or an indicator."""
     table = _required(findings.drivers, "features").head(top)
     scaled = table[["estimate", "lower", "upper"]].mul(table["step"], axis=0)
-    names = [["outcome", "log odds"], ["effect", "log odds ratio"]][len(findings.model.arms) > 1]
-    scale = names[findings.model.estimator.family == "binomial"]
+    family = findings.model.fitted.family
+    scale = family.link_effect if findings.model.arms[1:] else family.link_name
     label = f"Change in the {scale}, with its {level(findings.alpha)} interval"
     figure, axes = canvas.new_rows(table["feature"], label)
     clear = table["p_adjusted"] < findings.alpha
@@ -122,6 +121,37 @@ def plot_overlap(findings: Findings) -> Figure:
     # Set afterwards, since a legend leaves out a name that starts with an underscore.
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False, fontsize=9, color=INK)
+    return figure
+
+
+def plot_weighted_balance(findings: Findings, top: int = 20) -> Figure:
+    """The features that differ most, before weighting or after it."""
+    table = _required(_required(findings.checks, "cohort").weighting, "cohort").balance
+    table = table[~table["rare"]]
+    table = table.loc[table[["before", "after"]].abs().max(axis=1).nlargest(top).index]
+    label, rows = "Treated minus control, in standard deviations", range(len(table))
+    figure, axes = canvas.new_rows(table["feature"], label)
+    axes.scatter(table["before"], rows, 32, "white", edgecolors=GREY, zorder=3, label="Before")
+    axes.scatter(table["after"], rows, 32, BLUE, zorder=4, label="After weighting")
+    for side in (-1, 1):
+        axes.axvline(side * IMBALANCED, color=GREY, linewidth=1, linestyle="--")
+    figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
+def plot_curves(findings: Findings) -> Figure:
+    """The risk over time in the treated and the control."""
+    model, name = findings.model, findings.overview.arm_label
+    curves = _required(_required(findings.checks, "cohort").weighting, "cohort").curves
+    figure, axes = canvas.new_axes(WIDE, 3.3, model.roles.outcome, "Risk of the event by then")
+    lines = [
+        axes.plot(curve["time"], curve["risk"], color=colour, linewidth=2)[0]
+        for curve, colour in zip(curves, (BLUE, ORANGE), strict=True)
+    ]
+    labels = [canvas.wrapped(name(arm), 40) for arm in (model.treated, model.control)]
+    for text in axes.legend(lines, labels, frameon=False, fontsize=9).get_texts():
+        text.set_parse_math(False)
+    axes.set(xlim=(0, model.roles.horizon), ylim=(0, None))
     return figure
 
 

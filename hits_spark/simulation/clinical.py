@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.arrays import Array
+from hits_spark.core.outcomes.binomial import BINOMIAL
 from hits_spark.simulation.records import PATIENTS, RecordDesign
 from hits_spark.simulation.trial import Trial
 
@@ -24,7 +25,7 @@ def binary(rng: np.random.Generator, rate: float) -> Trial:
     outcome = rng.random(len(arm)) < risks[np.arange(len(arm)), arm]
     rows = Rows.plain(design, outcome.astype(float), arm)
     return replace(
-        Trial.of_patients(rows, risks, patients, _risks(patients, rate)), family="binomial"
+        Trial.of_patients(rows, risks, patients, _risks(patients, rate)), family=BINOMIAL
     )
 
 

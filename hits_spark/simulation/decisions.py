@@ -44,7 +44,7 @@ def best_arm(rng: np.random.Generator, spread: float) -> Iterator[Record]:
 
     fitted = _fit(rng, design, arm, means(design)[np.arange(len(arm)), arm])
     estimates = [fitted.estimate(index, patients) for index in range(4)]
-    _, possible = rank_arms(fitted, estimates, higher_is_better=True, alpha=ALPHA)
+    _, possible = rank_arms(fitted, estimates, sign=1, alpha=ALPHA)
     best = np.argmax(means(patients), axis=1)
     kept = possible[np.arange(len(best)), best]
     record = {"target": "best-arm set", "error_rate": 1 - kept.mean()}

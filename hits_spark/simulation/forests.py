@@ -33,7 +33,7 @@ def bayesian_causal_forest(trial: Trial) -> Iterator[Record]:
     _require("bcf", "stochtree")
     from stochtree import BCFModel, OutcomeModel
 
-    rows, forest, binary = trial.rows, BCFModel(), trial.family == "binomial"
+    rows, forest, binary = trial.rows, BCFModel(), trial.family.is_risk
     link = {"outcome_model": OutcomeModel(outcome="binary", link="probit")} if binary else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of columns with few values

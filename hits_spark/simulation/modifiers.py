@@ -9,6 +9,9 @@ from scipy.special import expit
 
 from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.arrays import Array
+from hits_spark.core.outcomes.binomial import BINOMIAL
+from hits_spark.core.outcomes.family import Family
+from hits_spark.core.outcomes.gaussian import GAUSSIAN
 from hits_spark.simulation.real_covariates import acic_covariates, acic_outcomes, nhefs_covariates
 from hits_spark.simulation.records import Source
 from hits_spark.simulation.trial import Trial
@@ -29,7 +32,7 @@ class ModifierDesign:
 
     covariates: Covariates
     modifiers: str
-    family: str
+    family: Family
     unequal_noise: bool = False
 
     def draw(self, rng: Generator) -> Trial:
@@ -56,7 +59,7 @@ class ModifierDesign:
         else:
             variation = score(rng.choice(common, number, replace=False), sizeable(number))
         effect = AVERAGE + size * variation
-        if self.family == "binomial":
+        if self.family.is_risk:
             expected = expit(0.8 * prognosis[:, None] - 1 + 1.5 * np.outer(effect, [0, 1]))
             outcome = (rng.random(count) < expected[np.arange(count), arm]).astype(float)
         else:
@@ -91,7 +94,7 @@ def _grid(
 ) -> Iterator[tuple[str, Callable[[Generator], Trial]]]:
     """A design for each kind of modifier. Those named in `binary` have a yes-or-no outcome."""
     for kind in MODIFIERS:
-        family, ending = ("binomial", "-binary") if kind in binary else ("gaussian", "")
+        family, ending = (BINOMIAL, "-binary") if kind in binary else (GAUSSIAN, "")
         yield f"{name}-{kind}{ending}", ModifierDesign(covariates, kind, family, unequal_noise).draw
 
 

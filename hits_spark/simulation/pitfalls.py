@@ -143,7 +143,7 @@ def _table(x: Array, arm: Array, y: Array) -> pd.DataFrame:
 def _fit(table: pd.DataFrame, **options: Any) -> HITSModel:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HITSWarning)
-        return HITS(treatment="arm", outcome="y", higher_is_better=False, **options).fit(table)
+        return HITS(treatment="arm", outcome="y", event_is="bad", **options).fit(table)
 
 
 def _both_estimators(table: pd.DataFrame, truth: float) -> Iterator[Record]:

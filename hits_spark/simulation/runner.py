@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
+from hits_spark.options.docstrings import documented
 from hits_spark.simulation.catalog import DESIGNS, choose
 from hits_spark.simulation.measures import KEYS, MEASURES, Record, summarise
 from hits_spark.simulation.methods import METHODS

@@ -20,7 +20,9 @@ from hits_spark.core.basis.expansion import choose_terms
 from hits_spark.core.basis.terms import expand
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.per_arm import fit_arms
-from hits_spark.core.nuisance.censoring import Censored
+from hits_spark.core.nuisance.censoring import Censored, Censoring, FollowUp
+from hits_spark.core.outcomes.family import Family
+from hits_spark.core.outcomes.gaussian import GAUSSIAN
 from hits_spark.core.settings import Settings
 
 PAIR = (1, 0)
@@ -34,7 +36,7 @@ class Trial:
     truth: Array
     targets: Sequence[str]  # each loading's name; loadings of one name are averaged
     average: float | None = None  # the true average effect over the rows
-    family: str = "gaussian"
+    family: Family = GAUSSIAN
     horizon: float | None = None
     expand: tuple[str, ...] = ()
     _fits: dict[Settings, Fit] = field(default_factory=dict, init=False)
@@ -52,7 +54,8 @@ class Trial:
     def cohort(self) -> Cohort:
         if self.horizon is None:
             return InMemory(self.rows)
-        return Censored.of(InMemory(self.rows), 2, self.horizon, self.family == "binomial")
+        rows, follow_up = InMemory(self.rows), FollowUp(self.horizon, self.family.is_risk)
+        return Censored(rows, Censoring.of(rows, 2, follow_up))
 
     @cached_property
     def moments(self) -> CohortMoments:
@@ -70,7 +73,7 @@ class Trial:
         return replace(self, rows=replace(self.rows, design=design), loadings=loadings), len(terms)
 
     def fit(self, **choices: Any) -> Fit:
-        settings = Settings(family=self.family, **choices)
+        settings = Settings(family=self.family.name, **choices)
         if settings not in self._fits:
             moments, clustered = self.moments, self.rows.cluster is not None
             if settings.penalty == "cv":

@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from hits_spark.display.disclosure import SMALLEST_SHOWN
+from hits_spark.checks.finding import Words
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.tables.amounts import is_currency, split_amount
 
 MOST_LEVELS = 20_000
@@ -134,12 +135,13 @@ class LabelCounts:
         if self.counts is None:
             return f"more than {MOST_LEVELS:,} different values"
         common = Counter(self.counts).most_common(8)
-        parts = [
-            f"{label!r} ({count:,} rows)" for label, count in common if count >= SMALLEST_SHOWN
-        ]
-        if len(self.counts) > len(parts):
-            parts.append(f"{len(self.counts) - len(parts):,} value(s) too rare to show")
-        return ", ".join(parts) or "no values"
+        shown = [(label, count) for label, count in common if count >= SMALLEST_SHOWN]
+        parts = [f"{{label{at}!r}} ({{rows{at}:count}} rows)" for at in range(len(shown))]
+        if len(self.counts) > len(shown):
+            parts.append(f"{len(self.counts) - len(shown):,} value(s) too rare to show")
+        values: dict[str, Any] = {f"label{at}": label for at, (label, _) in enumerate(shown)}
+        values |= {f"rows{at}": count for at, (_, count) in enumerate(shown)}
+        return Words(", ".join(parts) or "no values", values)
 
 
 def quoted(names: Iterable[str], most: int = 8) -> str:

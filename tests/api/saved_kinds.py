@@ -14,7 +14,7 @@ from hits_spark import HITS, HITSModel, SharedEncoding, with_codes
 from tests.support import ROLES, make_cohort
 
 MODELS = {
-    "binomial": {"outcome": "died", "family": "binomial", "higher_is_better": False},
+    "binomial": {"outcome": "died", "family": "binomial", "event_is": "bad"},
     "censored": {"outcome": "days", "observed": "seen", "horizon": 1.0},
     "clustered": {"cluster": "site", "weight": "w"},
     "several-arm": {"treatment": "drug", "arms": ["a", "b", "c"], "treated": "c", "control": "a"},
@@ -74,7 +74,7 @@ def keep_what_format_2_added(root):
         scores = HITSModel.load(root / kind / "model").transform(cohort().head(SCORED), pooled=True)
         scores.filter(like="ite_").to_parquet(root / kind / "pooled.parquet")
     built = build_cohort(events(), arms={"a": ["A"], "b": ["B"]}, outcome=["bleed"])
-    model = HITS(**built.study(horizon=730), higher_is_better=False).fit(built)
+    model = HITS(**built.study(horizon=730), event_is="bad").fit(built)
     model.save(root / "built" / "model")
     scores = model.transform(untreated_patients(events(), model, at="2020-01-01").patients)
     scores.filter(regex="^(ite|subject_id)").to_parquet(root / "built" / "scores.parquet")

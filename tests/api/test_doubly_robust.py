@@ -12,8 +12,8 @@ from scipy.special import expit
 
 from hits_spark import HITSError, HITSWarning
 from hits_spark.diagnostics.weighting import Weighting
-from hits_spark.postestimation import robust_scorer
-from hits_spark.report.weighted import Weighted
+from hits_spark.postestimation import nuisances
+from hits_spark.report import examine
 from tests.support import fit, make_cohort
 
 ROBUST = {"estimator": "doubly_robust"}
@@ -114,11 +114,11 @@ def test_weighting_balances_the_arms_and_shows_up_a_wrong_outcome_model():
     table = make_cohort(8000)
     table["y"] += np.where(table["arm"] == "new", 1, -1) * table["x0"] ** 2
     model = fit(table)
-    weighted = Weighted.of(model, table)
-    worst = weighted.numbers.balance.iloc[0]
+    weighting = Weighting.of(model, table)
+    worst = weighting.balance.iloc[0]
     assert worst.feature == "x0" and abs(worst.after) < 0.05 < 0.4 < worst.before
-    assert "disagrees with the outcome model's" in next(weighted.warnings())
-    assert "too few patients" in Weighted.of(model, table[:30]).refusal
+    assert "disagrees with the outcome model's" in weighting.findings[0]
+    assert "too few patients" in examine(fit(table[:40]), cohort=table[:40]).checks.refusal
 
 
 def test_any_pair_of_three_arms_is_over_everyone():
@@ -147,7 +147,7 @@ def test_of_very_many_columns_the_confounders_are_among_the_candidates(monkeypat
     table = make_cohort(1500, 40)[::-1].iloc[:, ::-1]
     model = fit(table)
     with_all = model.average_effect(table, **ROBUST).iloc[0]
-    monkeypatch.setattr(robust_scorer, "MOST_CANDIDATES", 5)
+    monkeypatch.setattr(nuisances, "MOST_CANDIDATES", 5)
     with_few = model.average_effect(table, **ROBUST).iloc[0]
     assert 0 < abs(with_few.estimate - with_all.estimate) < 0.3 * with_all.se
 

@@ -214,7 +214,7 @@ def test_a_horizon_beyond_follow_up_and_a_single_cluster_are_refused(cohort):
 def test_a_logged_outcome_is_fitted_and_described_as_such(model, cohort):
     logged = fit(cohort.assign(y=np.exp(cohort["y"])), log=["y"])
     assert_same_effects(logged.transform(cohort), model.transform(cohort))
-    assert logged.outcome_phrase == "log(y)"
+    assert logged.outcome.phrase == "log(y)"
 
 
 def test_a_confounded_wide_cohort_warns_and_a_large_one_does_not(model):

@@ -10,7 +10,6 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 from hits_spark import HITS, HITSError, HITSModel, HITSWarning, SharedEncoding
-from hits_spark.api import parts
 from tests.api import saved_kinds
 from tests.support import ROLES, fit, make_cohort
 
@@ -97,7 +96,7 @@ def test_engines_and_partitions_agree(spark, cohort, options):
 def test_a_saved_model_is_never_sampled_again(cohort, tmp_path, monkeypatch):
     model = fit(cohort)
     model.save(tmp_path / "model")
-    monkeypatch.delattr(parts, "pool_arms")
+    monkeypatch.delattr("hits_spark.api.model.pool_arms")
     scores = HITSModel.load(tmp_path / "model").transform(cohort, pooled=True)
     pd.testing.assert_frame_equal(scores, model.transform(cohort, pooled=True))
 

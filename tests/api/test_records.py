@@ -55,7 +55,7 @@ def test_with_no_features_a_competing_risk_is_aalen_and_johansens(censoring):
     for row, (_, arm) in zip(("treated", "control"), table.groupby("arm"), strict=True):
         assert risk.measures()["estimate"][row] == pytest.approx(incidence(arm)[-1], abs=1e-6)
         assert lost.measures()["estimate"][row] == pytest.approx(incidence(arm)[:-1].sum())
-    assert "lost to the event" in lost.outcome_phrase
+    assert "lost to the event" in lost.outcome.phrase
     curve = Weighting.of(risk, table, propensity=0.5).curves[0][1:]
     expected = incidence(table[table["arm"] == "new"])[curve["time"].astype(int) - 1]
     np.testing.assert_allclose(curve["risk"], expected, atol=1e-9)
@@ -83,8 +83,8 @@ def test_the_model_of_the_censoring_is_coxs():
     x = rng.standard_normal((3000, 2))
     event, leaves = rng.exponential(1, 3000), rng.exponential(np.exp(-x @ [0.7, -0.4]))
     rows = Rows.plain(x, np.minimum(event, leaves), np.zeros(3000, int))
-    rows, follow_up = replace(rows, observed=event < leaves), FollowUp(1, True, by_features=True)
-    (dropout,) = Censoring.of(InMemory(rows), 1, follow_up).dropouts
+    rows, follow_up = replace(rows, observed=event < leaves), FollowUp(1, True)
+    (dropout,) = Censoring.of(InMemory(rows), 1, follow_up).by_features(InMemory(rows)).dropouts
     theirs = sm.PHReg(np.minimum(rows.outcome, 1), x, follow_up.left(rows)).fit()
     ours = dropout.coefficients / dropout.inputs.unit
     np.testing.assert_allclose((ours - theirs.params) / theirs.bse, 0, atol=0.2)

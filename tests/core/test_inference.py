@@ -7,8 +7,8 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.power import NormalIndPower
 
 from hits_spark.core.estimators.intervals import Effect, Normal, detectable_excess, power
-from hits_spark.core.family import FAMILIES
 from hits_spark.core.inference.multiplicity import histogram, holm_adjusted, largest_rejected
+from hits_spark.core.outcomes.family import FAMILIES
 
 log_odds, spreads = st.floats(-6, 6), st.floats(0.02, 4)
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 from hits_spark import HITS
 from hits_spark.core.aggregates.cohort import CohortMoments, InMemory, Rows, arm_moments
 from hits_spark.core.estimators.per_arm import fit_arms
-from hits_spark.core.regression import logistic
+from hits_spark.core.regression import glm
 from hits_spark.core.settings import Settings
 
 
@@ -42,7 +42,7 @@ def test_narrow_steps_end_at_the_same_fit(monkeypatch, seed, method):
     rows = Rows.plain(sparse.csr_matrix(x), (rng.random(12_000) < risk) * 1.0, arm)
     settings = Settings(family="binomial", method=method)
     narrow, widths = fitted_with_widths(rows, settings)
-    monkeypatch.setattr(logistic, "_NARROW_FROM", np.inf)
+    monkeypatch.setattr(glm, "_NARROW_FROM", np.inf)
     whole, _ = fitted_with_widths(rows, settings)
 
     assert max(widths[:2]) < 100 and widths[-1] == 200

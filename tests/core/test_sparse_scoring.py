@@ -13,7 +13,7 @@ from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.estimators.per_arm import fit_rows
 from hits_spark.core.forms import bilinear_forms, cross_product, quadratic_forms
 from hits_spark.core.settings import Settings
-from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.options.calls import ScoreOptions
 from hits_spark.postestimation.scoring import EffectScores
 
 

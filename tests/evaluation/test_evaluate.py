@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from hits_spark import HITS, HITSError, HITSWarning
+from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.evaluation import evaluate, metrics, write_evaluation
 from hits_spark.evaluation.folds import cross_fit
-from hits_spark.evaluation.scores import Scores
-from hits_spark.evaluation.sums import QUANTILES, Cuts, Sums
+from hits_spark.evaluation.metrics import QUANTILES, Cuts
 from tests.support import ROLES, fit, make_cohort
 
 
@@ -42,10 +42,9 @@ def test_metrics_match_econml_on_the_same_scores():
     # EconML leaves out patients beyond the training range, so let it hold them all.
     training[[training.argmin(), training.argmax()]] = -99, 99
 
-    no = np.zeros(2000, bool)
-    scores = Scores(predicted, no, no, effect, effect, 0 * effect, np.ones(2000), None, no)
     cuts = Cuts(1, np.quantile(training, QUANTILES), np.quantile(training, [0.25, 0.5, 0.75]))
-    sums = Sums.of(scores, cuts)
+    terms = cuts.terms(predicted, np.outer(effect, [1, 0]), np.ones((2000, 1), bool))
+    sums = InfluenceSums.of(terms, np.ones(2000), None)
     curves, areas = metrics.uplift(sums, 0.05)
     for name in ("toc", "qini"):
         theirs = tester.evaluate_uplift(percentiles=100 * QUANTILES, metric=name, n_bootstrap=2)
@@ -62,10 +61,14 @@ def test_metrics_match_econml_on_the_same_scores():
 
 def test_policy_values_match_a_direct_calculation(model, held_out):
     found, scored = evaluate(model, held_out, propensity=0.5), model.transform(held_out)
-    x = held_out.filter(like="x").to_numpy()
+    scores = model.doubly_robust_scores(held_out, propensity=0.5)
     control, treated = (
-        arm.predictor(x) + 2 * (held_out["arm"] == name) * (held_out["y"] - arm.predictor(x))
-        for arm, name in zip(model.fitted.arms, model.arms, strict=True)
+        expected + 2 * (held_out["arm"] == name) * (held_out["y"] - expected)
+        for expected, name in zip(
+            scores[["dr_expected_control", "dr_expected_treated"]].to_numpy().T,
+            model.arms,
+            strict=True,
+        )
     )
     followed = np.where(scored["ite_recommendation"] == "new", treated, control)
     row = found.policies.loc["follow the recommendations"]
@@ -96,7 +99,7 @@ def test_lower_is_better_mirrors_the_outcome(model, held_out):
 
 
 def test_a_repeated_patient_in_a_cluster_is_a_weight_and_no_new_evidence(held_out):
-    model = fit(make_cohort(1500).assign(w=1.0), cluster="id", weight="w")
+    model = fit(make_cohort(1500).assign(w=1.0), cluster="id", weight="w", penalty=0)
     weighted = held_out.assign(w=1.0 + (held_out["x1"] > 0) * 2)
     repeated = weighted.loc[weighted.index.repeat(weighted["w"].astype(int))].assign(w=1.0)
     found = evaluate(model, weighted, propensity=0.5)

@@ -154,8 +154,9 @@ def test_a_refusal_gives_the_true_cause(change, options, cause):
 
 def test_an_event_of_unstated_direction_warns_and_says_which_way_is_which():
     frame, unstated = survival(1000), {"observed": "status", "horizon": 3}
-    assert "bad, set higher_is_better=False" in said(fit(frame, family="binomial", **unstated))
-    assert "bad, set higher_is_better=True" in said(fit(frame, **unstated))
+    risk, time = said(fit(frame, family="binomial", **unstated)), said(fit(frame, **unstated))
+    assert "no arm is advised" in risk and "the better arm makes it come later" in time
+    assert all("event_is='bad' for a harm" in each for each in (risk, time))
     assert "direction" not in said(fit(frame, higher_is_better=True, **unstated))
     assert "direction" not in said(fit(make_cohort()))
 

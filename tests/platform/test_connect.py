@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from hits_spark import HITSError
-from hits_spark.postestimation.score_options import ScoreOptions
+from hits_spark.options.calls import ScoreOptions
 from tests.mlflow.support import store_uri
 from tests.platform.contest import assert_one_whole_output
 from tests.platform.launch import ROOT, assert_study_scored, environment, spark_submit, write_study

@@ -7,7 +7,7 @@ from sklearn.metrics import roc_auc_score
 from hits_spark import HITS, HITSError
 from hits_spark.diagnostics.sensitivity import e_value, e_values
 from hits_spark.report import examine, sampled
-from hits_spark.report.prose import check_warnings
+from hits_spark.report.examination import check_warnings
 from hits_spark.simulation.paper import PaperDesign
 from tests.support import fit, make_cohort
 

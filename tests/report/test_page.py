@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hits_spark import HITS, HITSError, HITSModel
-from hits_spark.display.disclosure import Counts, merged_bars
+from hits_spark.display.disclosure import merged_bars
 from hits_spark.display.numbers import limits
 from hits_spark.report import examine, plot_overlap, summary_html, write_report
 from tests.support import fit, make_cohort
@@ -135,8 +135,12 @@ def test_rare_codes_and_groups_are_never_named(written):
     assert re.findall(r"n = (\d+)", plotted(page)) == ["600", "600"]
 
 
-def test_counts_in_the_fits_warnings_are_hidden():
-    assert Counts(5).within("2 values in 'x1' are bad") == "<5 values in 'x1' are bad"
+def test_counts_in_the_fits_warnings_are_hidden(written):
+    cohort = make_cohort()
+    cohort.loc[:1, "x1"] = np.inf
+    model = fit(cohort)
+    assert model.summary.warnings[0].startswith("2 values in 'x1'")
+    assert "&lt;5 values in &#39;x1&#39;" in written(model)
 
 
 @given(st.lists(st.integers(0, 12), min_size=1, max_size=30), st.integers(1, 10))

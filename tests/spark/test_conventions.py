@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 from hits_spark import HITS, HITSError
+from hits_spark.options.calls import ScoreOptions
+from hits_spark.options.declaration import options_of
+from hits_spark.options.study import STUDY
 from tests.support import ROLES, Engine, assert_same_effects, fit, make_cohort
 
 pytest.importorskip("pyspark")
@@ -19,7 +22,6 @@ from pyspark.sql import functions as F
 
 import hits_spark.ml
 import hits_spark.sql
-from hits_spark.descriptions import OPTIONS
 from hits_spark.ml import HITSEstimator, HITSTransformer
 from hits_spark.spark.session import session
 from hits_spark.sql import register
@@ -81,11 +83,11 @@ def test_the_stages_have_getters_setters_defaults_and_descriptions(model):
         True,
     )
     assert stage.copy({stage.margin: 2}).getMargin() == 2
-    assert f"alpha: {OPTIONS['alpha']} (default: 0.05, current: 0.5)" in stage.explainParams()
+    assert f"alpha: {MEANINGS['alpha']} (default: 0.05, current: 0.5)" in stage.explainParams()
     assert HITSTransformer(model).getPrefix() == "ite"
     for kind in (HITSEstimator, HITSTransformer):
         assert "alpha" in inspect.signature(kind).parameters
-        assert f"margin: {OPTIONS['margin']}" in kind.__doc__
+        assert f"margin: {MEANINGS['margin']}" in kind.__doc__
     assert dir(hits_spark.ml) == ["HITSEstimator", "HITSTransformer"]
     assert dir(hits_spark.sql) == ["register"]
 
@@ -175,3 +177,6 @@ def test_a_given_session_is_used_and_left_running(spark):
     with session("local[1]") as used:
         assert used is spark
     assert spark.range(3).count() == 3
+
+
+MEANINGS = {name: key.metadata["meaning"] for name, key in options_of(*STUDY, ScoreOptions).items()}

@@ -14,6 +14,7 @@ from scipy.stats import chi2
 
 from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, Rows
 from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.histograms import Grid, quantile_bins
 from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, dense
 from hits_spark.core.basis.stepwise import Stepwise
@@ -164,36 +165,23 @@ def _shortlist(
 
 
 QUANTILES = np.array([0.05, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95])
-# In standard deviations from the mean, so no knot is a patient's value, and none needs a unit.
-_EDGES = np.sinh(np.linspace(-3, 3, 240))
+# Knots are edges of this many bins, out to ten standard deviations, and one beyond at either end.
+_KNOT_BINS = 241
+_KNOT_REACH = 3 * _KNOT_BINS / (_KNOT_BINS - 2)
 
 
 def find_knots(cohort: Cohort, columns: Columns, chosen: Array) -> list[Array]:
-    """For each of the `chosen` columns. One that takes only two values has none."""
-    mean, scale = columns.mean[chosen], columns.scale[chosen]
-    counts = cohort.total(_Histograms(chosen, mean, scale), "Finding knots")["histograms"]
-    return [
-        centre + spread * _knots(histogram)
-        for centre, spread, histogram in zip(mean, scale, counts, strict=True)
-    ]
+    """At the quantiles of each of the `chosen` columns. One that takes only two values has none."""
+    grids = [Grid(columns.mean[c], columns.scale[c], _KNOT_BINS, _KNOT_REACH) for c in chosen]
 
+    def count(rows: Rows) -> Totals:
+        pairs = enumerate(zip(grids, dense(rows.design[:, chosen]).T, strict=True))
+        return {at: grid.sums(values, np.ones(len(values)))[:, 0] for at, (grid, values) in pairs}
 
-@dataclass(frozen=True, eq=False)
-class _Histograms:
-    chosen: Array
-    mean: Array
-    scale: Array
+    def knots(grid: Grid, counts: Array) -> Array:
+        occupied, bins = np.flatnonzero(counts), np.unique(quantile_bins(counts, QUANTILES))
+        # A knot at either end would only repeat the column.
+        return grid.lower_edges(bins[(bins > occupied[0]) & (bins < occupied[-1])] + 1)
 
-    def __call__(self, rows: Rows) -> Totals:
-        bins = np.searchsorted(
-            _EDGES, (dense(rows.design[:, self.chosen]) - self.mean) / self.scale
-        )
-        counts = [np.bincount(column, minlength=len(_EDGES) + 1) for column in bins.T]
-        return {"histograms": np.array(counts)}
-
-
-def _knots(counts: Array) -> Array:
-    occupied = np.flatnonzero(counts)
-    bins = np.unique(np.searchsorted(np.cumsum(counts), QUANTILES * counts.sum()))
-    # A knot at either end would only repeat the column.
-    return _EDGES[bins[(bins > occupied[0]) & (bins < occupied[-1])]]
+    totals = cohort.total(count, "Finding knots")
+    return [knots(grid, totals[at]) for at, grid in enumerate(grids)]

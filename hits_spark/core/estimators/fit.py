@@ -14,8 +14,8 @@ from hits_spark.core.constants import Constants
 from hits_spark.core.estimators.intervals import Effect, Normal
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.estimators.sparse_fit import SparseFit
-from hits_spark.core.family import FAMILIES, Family
 from hits_spark.core.nuisance.support import Support
+from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.arm import Arm, ArmEstimate
 from hits_spark.core.settings import Settings
 from hits_spark.core.status import Status
@@ -40,12 +40,12 @@ class Fit:
     clusters: Sequence[int]  # in each arm; empty if there are none
     constants: Constants
     support: Support | None = None  # none if the fit saw only moments
-    # (K, 2, p): each arm's means and variances, which a logistic `Arm` has only as it weights them
+    # (K, 2, p): each arm's means and variances, which only a linear `Arm` has unweighted
     arm_features: Array | None = None
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.settings.family]
+        return self.settings.outcome_family
 
     def estimate(
         self,

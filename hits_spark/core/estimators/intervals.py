@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import chi2
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.family import FAMILIES, Family
+from hits_spark.core.outcomes.family import Family
 
 
 def critical_value(tail: float) -> float:
@@ -92,7 +92,7 @@ class Effect(Testable):
 
     def z_above(self, threshold: float) -> Array:
         """The z at which the lower bound meets `threshold`, so tests agree with intervals."""
-        if self.family is FAMILIES["gaussian"]:
+        if self.family.is_linear:
             return self.on_link_scale.z_above(threshold)
         z, step = np.zeros_like(self.value), 20.0
         for _ in range(36):
@@ -141,3 +141,17 @@ def equality_p_value(estimates: Array, covariance: Array) -> float:
     free = variances > 1e-9 * np.diag(covariance).min(initial=np.inf)
     statistic = ((differences @ estimates @ axes)[free] ** 2 / variances[free]).sum()
     return float(chi2.sf(statistic, free.sum())) if free.any() else np.nan
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One estimate, as it is reported and saved."""
+
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, normal: Normal, alpha: float) -> "Estimate":
+        return cls(*(each.item() for each in (normal.value, normal.se, *normal.interval(alpha))))

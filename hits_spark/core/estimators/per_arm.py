@@ -23,10 +23,9 @@ from hits_spark.core.constants import Constants
 from hits_spark.core.estimators.fit import CovarianceRows, Fit
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.estimators.sandwich import Sandwich
-from hits_spark.core.family import FAMILIES
 from hits_spark.core.regression.arm import Arm
+from hits_spark.core.regression.glm import fit_glm
 from hits_spark.core.regression.linear import ArmProblem, fit_linear
-from hits_spark.core.regression.logistic import fit_logistic
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
@@ -50,16 +49,17 @@ def fit_arms(
         ArmProblem(sums, moments.columns, size * gain)
         for sums, size, gain in zip(moments.arms, sizes, gains, strict=True)
     ]
-    if settings.family == "binomial":
-        arms = fit_logistic(cohort, problems, settings)
-    else:
+    family = settings.outcome_family
+    if family.is_linear:
         arms = fit_linear(problems, settings, moments.folds)
+    else:
+        arms = fit_glm(cohort, problems, settings)
     if settings.tau is not None:
         arms = with_kept_rows(cohort, arms)
 
     meat: dict[tuple[int, int], Array] = {}
     constants = Constants.current()
-    if settings.variance == "model" and settings.family == "gaussian":
+    if settings.variance == "model" and family.is_linear:
         groups = {"all": moments.overall, **{str(i): sums for i, sums in enumerate(moments.arms)}}
         predictors = [arm.predictor for arm in arms]
         populations = {
@@ -85,13 +85,13 @@ def fit_arms(
         CovarianceRows(selected, covariance),
         clusters,
         constants,
-        arm_features=plain if settings.family == "binomial" else None,
+        arm_features=None if family.is_linear else plain,
     )
 
 
 def _gain(moments: CohortMoments, arm: int, settings: Settings) -> float:
     """How many times Kish's size an arm is worth, if its events were kept and the rest sampled."""
-    if settings.family != "binomial":
+    if not settings.outcome_family.is_risk:
         return 1.0
     share = moments.outcome_squares[arm].share
     return 1 / share if share < _SAMPLED_BY_OUTCOME else 1.0
@@ -122,7 +122,7 @@ def _last_pass(
     def step(rows: Rows) -> Totals:
         totals = _populations(rows, predictors, settings) | (sandwich(rows) if sandwich else {})
         for arm, members in rows.by_arm():
-            fitted = FAMILIES[settings.family].mean(predictors[arm](members.design))
+            fitted = settings.outcome_family.mean(predictors[arm](members.design))
             totals["residuals", arm] = members.squares(members.outcome - fitted)
         return totals
 
@@ -133,7 +133,7 @@ def _last_pass(
 def _populations(rows: Rows, predictors: Sequence[LinearPredictor], settings: Settings) -> Totals:
     groups = {"all": np.ones(len(rows.arm), bool)}
     groups |= {str(arm): rows.arm == arm for arm in np.unique(rows.arm)}
-    family = FAMILIES[settings.family]
+    family = settings.outcome_family
     return {
         ("population", name): population
         for name, population in Population.by_group(

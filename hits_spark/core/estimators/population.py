@@ -8,7 +8,7 @@ import numpy as np
 
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, Matrix, sum_by
-from hits_spark.core.family import Family
+from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.predictor import LinearPredictor
 
 Key = TypeVar("Key")

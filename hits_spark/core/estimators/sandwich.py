@@ -18,7 +18,6 @@ from hits_spark.core.arrays import (
     subtract_row,
     sum_by,
 )
-from hits_spark.core.family import FAMILIES
 from hits_spark.core.forms import cross_product
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.lasso import SINGULAR, Regression
@@ -49,7 +48,7 @@ class _Scorer:
         return cls(arm.predictor, origin, arm.live[selected], whitener, arm.weight)
 
     def scores(self, rows: Rows, weight: Array, settings: Settings) -> Matrix:
-        family, eta = FAMILIES[settings.family], self.predictor(rows.design)
+        family, eta = settings.outcome_family, self.predictor(rows.design)
         residual = weight * (rows.outcome - family.mean(eta))
         power = _LEVERAGE_POWER[settings.correction]
         if power and rows.cluster is None:

@@ -11,8 +11,7 @@ from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.aggregates.histograms import histograms
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array, dense, sum_by
-from hits_spark.core.family import FAMILIES
-from hits_spark.core.inference.dependence import Dependence
+from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.core.inference.lack_of_fit import LEVEL, Misfit, TermTests
 from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
 
@@ -32,9 +31,11 @@ class AssumptionSums:
     def __call__(self, rows: Rows) -> Totals:
         recorded, x = rows.weight > 0, self._leading(rows)
 
-        def dependence(response: Array, among: Array) -> Dependence:
+        def dependence(response: Array, among: Array) -> InfluenceSums:
             cluster = None if rows.cluster is None else rows.cluster[among]
-            return Dependence.of(response[among], x[among], rows.sampling_weight[among], cluster)
+            y, z = response[among, None], x[among]
+            terms = {"response": y, "columns": z, "products": y * z}
+            return InfluenceSums.of(terms, rows.sampling_weight[among], cluster)
 
         totals: Totals = {"missing": int((~recorded).sum())}
         leaving = None if self.censoring is None else self.censoring.residuals(rows)
@@ -58,7 +59,7 @@ class AssumptionSums:
             totals["hardly followed"] = int((self.censoring.stays(rows) < LEAST_CHANCE).sum())
             rows = self.censoring(rows)
         for arm, members in rows.by_arm():
-            expected = FAMILIES[self.terms.family].mean(self.terms.predictors[arm](members.design))
+            expected = self.terms.family.mean(self.terms.predictors[arm](members.design))
             errors = members.weight * (members.outcome - expected)
             errors = errors if members.cluster is None else sum_by(members.cluster, errors)
             squares = errors**2
@@ -85,7 +86,7 @@ class Assumptions:
 
     def drivers(self, response: str) -> list[int] | None:
         """The columns that `response` depends on, if it depends on any or on the fitted values."""
-        tests = [sums.p_values for sums in section(self.totals, response).values()]
+        tests = list(map(_independence_p_values, section(self.totals, response).values()))
         if not tests:
             return None
         p_values = np.min(tests, axis=0) * np.size(tests)
@@ -125,3 +126,10 @@ class Assumptions:
 
 def _pair_sums(variances: Array) -> Array:
     return np.maximum(np.add.outer(variances, variances), 1e-200)
+
+
+def _independence_p_values(sums: InfluenceSums) -> Array:
+    """Of each column's covariance with the response. It is 1 where either does not vary."""
+    covariance = sums.covariance_of(sums["response"], sums["columns"], sums["products"])
+    tested = sums.estimate(covariance)
+    return np.where(np.abs(tested.value) > 1e-9, tested.p_value, 1.0)

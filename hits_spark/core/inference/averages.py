@@ -11,7 +11,7 @@ from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Effect
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.regression.arm import ArmEstimate
-from hits_spark.validation import require_choice
+from hits_spark.options.calls import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ def average_effect(
     The "sample" target is these very patients. The "population" target is the source that they
     were drawn from, and adds the variance of the draw.
     """
-    require_target(target)
+    Target.require(target=target)
     (treated, treated_gain), (control, control_gain) = (
         _mean_outcome(fitted, index, groups) for index in pair
     )
@@ -69,10 +69,6 @@ def group_covariance(fitted: Fit, pair: tuple[int, int], effects: GroupEffects) 
         covariance -= across + across.T
     # What else a group's variance holds, such as that of drawing its patients, is its own.
     return covariance + np.diag(np.maximum(effects.se**2 - np.diag(covariance), 0))
-
-
-def require_target(target: str) -> None:
-    require_choice("target", target, ("sample", "population"))
 
 
 def _mean_outcome(

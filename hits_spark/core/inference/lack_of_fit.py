@@ -17,7 +17,7 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, dense, sum_by
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
-from hits_spark.core.family import FAMILIES
+from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.predictor import LinearPredictor
 
 LEVEL = 0.01
@@ -43,7 +43,7 @@ class Misfit:
 
 @dataclass(frozen=True, eq=False)
 class TermTests:
-    family: str
+    family: Family
     columns: Columns
     predictors: dict[int, LinearPredictor]
     spreads: dict[int, float]  # of each arm's linear predictor
@@ -64,7 +64,7 @@ class TermTests:
         pairs = combinations_with_replacement([column_names[c] for c in leading], 2)
         names = [f"a curve in {a}" if a == b else f"the product of {a} and {b}" for a, b in pairs]
         return cls(
-            fitted.settings.family,
+            fitted.family,
             fitted.columns,
             {i: arm.predictor for i, arm in arms.items()},
             {i: np.sqrt(a.coefficients @ a.gram @ a.coefficients) or 1 for i, a in arms.items()},
@@ -74,7 +74,7 @@ class TermTests:
 
     def __call__(self, rows: Rows) -> Totals:
         """Runs on an executor, on whole clusters."""
-        family, totals = FAMILIES[self.family], Totals()
+        family, totals = self.family, Totals()
         totals["cohort weight"] = rows.sampling_weight.sum()
         for arm, predictor in self.predictors.items():
             eta = predictor(rows.design)

@@ -38,10 +38,10 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
     levels = _mean_outcomes(fitted, terms, rng)
     for index, arm_slopes in enumerate(slopes):
         levels[index] = _level(fitted, index, levels[index], arm_slopes, scale)
-    if fitted.settings.family == "gaussian":
+    if fitted.family.is_linear:
         levels, slopes = levels - levels[0], slopes - slopes[0]
     by_column = np.ascontiguousarray(slopes.transpose(2, 0, 1), np.float32)
-    return Posterior(fitted.settings.family, centre, scale, levels, by_column, jumped, error)
+    return Posterior(fitted.family.name, centre, scale, levels, by_column, jumped, error)
 
 
 def _jump_shares(fitted: Fit, codes: Array | None) -> Array:
@@ -87,10 +87,10 @@ def _level(fitted: Fit, index: int, mean_outcomes: Array, slopes: Array, scale: 
     stretch = cohort.slope[index] / cohort.weight / family.slope(plugin)
     at_pivot = arm.predictor(pivot[None])
     level = at_pivot + (mean_outcomes - plugin) / stretch
-    if fitted.settings.family == "binomial":
+    if curvature := family.curvature(at_pivot).item():
         # To second order, spreading small risks raises their mean.
         change = slopes[:, arm.live] - arm.coefficients
-        level -= (0.5 - family.mean(at_pivot)) * row_dots(change @ arm.gram, change)
+        level -= curvature / 2 * row_dots(change @ arm.gram, change)
     return level - slopes @ ((pivot - fitted.columns.mean) / scale)
 
 
@@ -101,6 +101,7 @@ WIDENING, _HALF_DETECTABLE = 0.5, 4.0
 _HALF_RELIABLE = 0.2
 
 
+# The two allowances for what the prior gets wrong were set by simulation.
 def widened(draws: Array, sizes: Array, prior: Prior) -> Array:
     """Modifiers too faint to detect leave the posterior too sure. `draws` are (K, m, p)."""
     difference_variance = 2 * np.mean(1 / sizes)

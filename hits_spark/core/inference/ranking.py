@@ -13,14 +13,15 @@ from hits_spark.core.status import Status
 
 
 def rank_arms(
-    fitted: Fit, estimates: Sequence[ArmEstimate], *, higher_is_better: bool, alpha: float
+    fitted: Fit, estimates: Sequence[ArmEstimate], *, sign: int, alpha: float
 ) -> tuple[Array, Array]:
     """The arm with the best estimate (m,), and which arms may be the best (m, K).
 
     An arm is ruled out when another beats it at the one-sided level alpha / (K - 1). The truly
-    best arm faces K - 1 such tests, so it stays in with probability 1 - alpha or more.
+    best arm faces K - 1 such tests, so it stays in with probability 1 - alpha or more. `sign`
+    is 1 if higher is better.
     """
-    sign = 1 if higher_is_better else -1
+
     threshold = critical_value(alpha / (len(estimates) - 1))
     values = np.column_stack([estimate.value for estimate in estimates])
     supported = [estimate.status < Status.UNSUPPORTED for estimate in estimates]

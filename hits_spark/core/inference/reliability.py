@@ -4,39 +4,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hits_spark.checks.finding import Finding, finding
+from hits_spark.checks.thresholds import FEW_PATIENTS
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.linear import PATIENTS_A_COLUMN
 
-FEW_PATIENTS = 50
 IMBALANCE = 2.0
 LEFTOVER_Z = 2.0
 
 
-def reliability_findings(fitted: Fit, index: int) -> Iterator[str]:
-    """Each as the end of a sentence about the arm."""
-    arm = fitted.arms[index]
+def reliability_findings(fitted: Fit, index: int, name: str = "") -> Iterator[Finding]:
+    """Of one arm, which they call `name`."""
+    arm, patients = fitted.arms[index], round(fitted.arms[index].size)
     if arm.size < FEW_PATIENTS:
-        yield f"{arm.size:.0f} effective patients are too few for the intervals to be trusted."
+        yield finding("few-patients", arm=name, patients=patients)
     elif arm.penalty and len(arm.selected) * PATIENTS_A_COLUMN > arm.size:
-        yield (
-            f"{len(arm.selected)} columns matter, which is many for {arm.size:.0f} effective "
-            "patients, so the intervals may be too short."
-        )
-    if (
-        arm.size < fitted.constants.average_exact_from * len(arm.live)
-        and _imbalance(fitted, arm) > IMBALANCE
-    ):
-        yield (
-            "the patients differ from the rest, and are too few to adjust for every column, so "
-            "the average effect may keep some bias."
-        )
+        yield finding("many-selected", arm=name, columns=len(arm.selected), patients=patients)
+    wide = arm.size < fitted.constants.average_exact_from * len(arm.live)
+    if wide and _imbalance(fitted, arm) > IMBALANCE:
+        yield finding("wide-and-imbalanced", arm=name)
     if arm.lam and _leftover(arm, fitted.meat.get((index, index))) > LEFTOVER_Z:
-        yield (
-            "many columns have effects too small to select. They are counted as noise, so the "
-            "intervals are approximate, and the average's tends to be too long."
-        )
+        yield finding("many-small-effects", arm=name)
 
 
 def _imbalance(fitted: Fit, arm: Arm) -> float:

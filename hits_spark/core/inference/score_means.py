@@ -6,17 +6,18 @@ from typing import TypeVar
 
 import numpy as np
 
+from hits_spark.checks.thresholds import FEWEST_TO_AVERAGE
 from hits_spark.core.aggregates.cohort import Rows
-from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, sum_by
 from hits_spark.core.estimators.intervals import Effect, Normal
-from hits_spark.core.family import FAMILIES
+from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.core.nuisance.doubly_robust import ArmScores
+from hits_spark.core.outcomes.gaussian import GAUSSIAN
 from hits_spark.core.status import Status
 
 Key = TypeVar("Key")
 
-_FEWEST_UNITS = 10  # in each arm of a group
+
 _MOST_CLIPPED = 0.05
 
 
@@ -24,8 +25,7 @@ _MOST_CLIPPED = 0.05
 class ScoreSums:
     """Over one group. A unit is a patient or a cluster."""
 
-    # Of a unit's weight, its two arms' expected outcomes, and the corrections to those two.
-    moments: Moments
+    sums: InfluenceSums
     patients: int
     clipped: int
     informative: Array  # by arm, the units with a known outcome
@@ -43,24 +43,26 @@ class ScoreSums:
         over: str,
     ) -> dict[Key, "ScoreSums"]:
         """From a batch of whole clusters, and each group's row mask. Runs on an executor."""
-        tilt, weight = (
-            part * rows.sampling_weight for part in scores.population_weights(pair, over)
-        )
+        given_features, share = scores.population_weights(pair, over)
         expected, corrected = scores.expected[:, pair], scores.scores[:, pair]
-        known = scores.received[:, pair] * (scores.seen > 0)[:, None]
-        terms = np.column_stack(
-            [weight, weight[:, None] * expected, tilt[:, None] * (corrected - expected), known]
-        )
-        clipped = (scores.propensity < scores.floor)[:, pair].any(axis=1) & (weight > 0)
+        terms = {
+            "share": share,
+            "expected": share[:, None] * expected,
+            "correction": given_features[:, None] * (corrected - expected),
+        }
+        clipped = scores.clipped[:, pair].any(axis=1) & (share > 0)
 
         def sums(members: Array) -> "ScoreSums":
-            units = terms[members]
-            units = units if rows.cluster is None else sum_by(rows.cluster[members], units)
+            cluster = None if rows.cluster is None else rows.cluster[members]
+            known = scores.known[:, pair][members]
+            chosen = {name: term[members] for name, term in terms.items()}
             return cls(
-                Moments.of(units[:, :5]),
-                patients=int(np.count_nonzero(weight[members])),
+                InfluenceSums.of(chosen, rows.sampling_weight[members], cluster),
+                patients=int(np.count_nonzero(share[members])),
                 clipped=int(clipped[members].sum()),
-                informative=np.count_nonzero(units[:, 5:], axis=0),
+                informative=np.count_nonzero(
+                    known if cluster is None else sum_by(cluster, known), axis=0
+                ),
             )
 
         return {key: sums(members) for key, members in groups.items()}
@@ -71,7 +73,7 @@ class ScoreSums:
 
     @property
     def status(self) -> Status:
-        few = self.informative.min() < _FEWEST_UNITS
+        few = self.informative.min() < FEWEST_TO_AVERAGE
         extrapolated = self.clipped > _MOST_CLIPPED * self.patients
         return Status.UNSUPPORTED if few or extrapolated else Status.OK
 
@@ -79,15 +81,14 @@ class ScoreSums:
         """The two arms' means, and their covariance."""
         if not self.estimable:
             return np.full(2, np.nan), np.full((2, 2), np.nan)
-        mean, units = self.moments.mean, self.moments.count
-        value = (mean[1:3] + mean[3:]) / mean[0]
+        sums = self.sums
+        means = sums.ratio(sums["expected"] + sums["correction"], sums["share"])
         # For these very patients only the outcomes are random, and not the features.
-        drawn = float(target == "population")
-        influence = np.column_stack([-drawn * value, drawn * np.eye(2), np.eye(2)]) / mean[0]
-        return value, influence @ self.moments.scatter @ influence.T / (units * (units - 1))
+        errors = means if target == "population" else sums["correction"] / sums.mean(sums["share"])
+        return sums.mean(means)[:, 0], sums.covariance(errors, unbiased=True)
 
 
 def mean_effects(groups: Sequence[ScoreSums], target: str) -> Effect:
     value, covariance = map(np.array, zip(*(group.means(target) for group in groups), strict=True))
     treated, control = (Normal(value[:, arm], covariance[:, arm, arm]) for arm in (0, 1))
-    return Effect(treated, control, covariance[:, 0, 1], FAMILIES["gaussian"])
+    return Effect(treated, control, covariance[:, 0, 1], GAUSSIAN)

@@ -15,6 +15,7 @@ from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array, Matrix
 from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
+from hits_spark.core.regression.newton import MOST_PASSES
 from hits_spark.errors import HITSError
 
 STEPS = 4096
@@ -24,7 +25,11 @@ _LARGE_HAZARD = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Dropout:
-    """With no `inputs`, this is the Kaplan-Meier estimate."""
+    """The hazard of leaving follow-up in one arm: a Cox model on a grid of times, from sums.
+
+    With no `inputs`, it is the Kaplan-Meier estimate. A patient's `span` is the number of steps of
+    the grid for which they were at risk of leaving.
+    """
 
     hazard: Array  # by span, for a patient whose relative hazard is 1
     inputs: Inputs | None = None
@@ -93,7 +98,6 @@ CENSORED, EVENT = 0, 1  # in `Rows.observed`; any other value is a competing eve
 _LEAST_FOLLOWED = 0.05
 # No patient stands for more than 100.
 LEAST_CHANCE = 0.01
-_MOST_PASSES = 25
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,6 @@ class FollowUp:
     horizon: float
     binary: bool
     competing: bool = False
-    by_features: bool = False
 
     def outcome(self, rows: Rows) -> Array:
         event = (rows.observed == EVENT) & (rows.outcome <= self.horizon)
@@ -129,6 +132,7 @@ class Censoring:
 
     @classmethod
     def of(cls, cohort: Cohort, arms: int, follow_up: FollowUp) -> "Censoring":
+        """By arm alone."""
         blind = cls(follow_up, [Dropout(np.zeros(STEPS + 1))] * arms)._fitted(cohort)
         least = min(np.prod(1 - dropout.hazard) for dropout in blind.dropouts)
         if least < _LEAST_FOLLOWED:
@@ -136,7 +140,10 @@ class Censoring:
                 f"In one arm, follow-up reaches {follow_up.horizon:g} for only {least:.0%} of "
                 "patients, so a few of them would stand for all. Choose an earlier `horizon`."
             )
-        return blind._with_inputs(cohort)._fitted(cohort) if follow_up.by_features else blind
+        return blind
+
+    def by_features(self, cohort: Cohort) -> "Censoring":
+        return self._with_inputs(cohort)._fitted(cohort)
 
     def __call__(self, rows: Rows) -> Rows:
         """Runs on an executor. A patient whose outcome is unknown gets no weight."""
@@ -175,7 +182,7 @@ class Censoring:
 
     def _fitted(self, cohort: Cohort) -> "Censoring":
         censoring = self
-        for _ in range(_MOST_PASSES):
+        for _ in range(MOST_PASSES):
             totals = cohort.total(censoring._sums, "Estimating the censoring")
             updates = [
                 dropout.updated(sums) if (sums := section(totals, arm)) else (dropout, True)
@@ -185,7 +192,7 @@ class Censoring:
             if all(settled for _, settled in updates):
                 return censoring
         raise HITSError(
-            f"The model of the censoring did not settle in {_MOST_PASSES} passes. Most likely a "
+            f"The model of the censoring did not settle in {MOST_PASSES} passes. Most likely a "
             "feature, such as the date of entry, fixes how long a patient was followed. Exclude "
             "it, or choose an earlier `horizon`."
         )
@@ -205,10 +212,6 @@ class Censored:
 
     cohort: Cohort
     censoring: Censoring
-
-    @classmethod
-    def of(cls, cohort: Cohort, arms: int, horizon: float, binary: bool) -> "Censored":
-        return cls(cohort, Censoring.of(cohort, arms, FollowUp(horizon, binary)))
 
     def total(self, step: Step, purpose: str, *, whole_clusters: bool = False) -> Totals:
         censoring = self.censoring  # the step goes to executors, so it must not hold the cohort

@@ -8,21 +8,25 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logit, softmax
+from scipy.special import softmax
 
 from hits_spark.core.aggregates.cohort import FOLDS, Cohort, Rows
 from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.moments import Moments, pool
 from hits_spark.core.aggregates.totals import Totals, section
-from hits_spark.core.arrays import Array, Matrix, side_by_side
+from hits_spark.core.arrays import Array, side_by_side
 from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
-from hits_spark.core.nuisance.doubly_robust import CLIP, ArmScores
-from hits_spark.core.nuisance.refits import Refit
+from hits_spark.core.nuisance.doubly_robust import ArmScores
 from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
+from hits_spark.core.outcomes.binomial import BINOMIAL
+from hits_spark.core.outcomes.family import Family
+from hits_spark.core.regression.newton import MOST_PASSES, NewtonStep
+from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.errors import HITSError
+from hits_spark.options.calls import CLIP
 
-FEWEST_IN_AN_ARM = 20
-_MOST_PASSES = 25
+_SETTLED = 0.1  # a squared step, in standard errors; the last is taken without a pass
+_LEVEL_RIDGE = 1e-4
 # After the design, in the first pass's moments.
 _OUTCOME, _RECORDED, _ARM = -3, -2, -1
 
@@ -37,25 +41,58 @@ class CannotCrossFit(HITSError):
 class Plan:
     """What the models take from the study."""
 
-    family: str
+    family: Family
     columns: Columns
     candidates: Array  # the columns that the models may use
     outcome_means: Array  # by arm, roughly
     censoring: Censoring | None
     penalised: bool
     with_propensity: bool
+    fewest: int  # of each arm, with a known outcome, outside every fold
 
     def at_horizon(self, rows: Rows) -> Rows:
         return rows if self.censoring is None else self.censoring(rows)
 
 
 @dataclass(frozen=True, eq=False)
+class _Ridge:
+    """A small regression with a normal prior on its slopes. Its estimate is its step's goal."""
+
+    step: NewtonStep
+    precision: float
+    settled: bool = False
+
+    def __call__(self, x: Array) -> Array:
+        return self.step.family.mean(self.step.goal(x))
+
+    def sums(self, x: Array, response: Array, weight: Array) -> Totals:
+        weights = np.array([weight.sum(), weight @ weight])
+        return self.step.sums(x, response, weight) | {"weights": weights}
+
+    def updated(self, sums: Totals) -> "_Ridge":
+        step, at, working = self.step, self.step.goal, sums["moments"]
+        to_patients, is_linear = np.divide(*sums["weights"]), step.family.is_linear
+        # The level's own small prior keeps it finite where every response is the same.
+        prior = np.full(len(at.slopes) + 1, self.precision)
+        prior[-1] = 0 if is_linear else min(self.precision, _LEVEL_RIDGE)
+        penalties = [prior @ np.append(p.slopes, p.level) ** 2 / 2 for p in step.points]
+        if shorter := step.shortened(to_patients * sums["losses"] + penalties):
+            return replace(self, step=replace(step, goal=shorter))
+        mean = np.append(working.mean[:-1], 1)
+        information = np.pad(working.scatter[:-1, :-1], (0, 1)) + working.weight * np.outer(
+            mean, mean
+        )
+        score = to_patients * sums["gradient"] - prior * np.append(at.slopes, at.level)
+        change = np.linalg.solve(to_patients * information + np.diag(prior), score)
+        goal = replace(at, level=at.level + change[-1], slopes=at.slopes + change[:-1])
+        settled = is_linear or change @ score < _SETTLED
+        return _Ridge(NewtonStep(step.family, at, goal), self.precision, settled)
+
+
+@dataclass(frozen=True, eq=False)
 class _FoldModels:
     inputs: Inputs
-    refits: Mapping[Task, Refit]
-
-    def x(self, design: Matrix) -> Array:
-        return np.column_stack([np.ones(design.shape[0]), self.inputs(design)])
+    refits: Mapping[Task, _Ridge]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +106,18 @@ class CrossFit:
         """One pass chooses each fold's columns, and a few more fit all the models together."""
         totals = cohort.total(partial(_moments, plan), "Choosing the confounders")
         moments, arms = section(totals, "moments"), range(len(plan.outcome_means))
-        folds = [_start(plan, [_training(totals, a, fold) for a in arms]) for fold in range(FOLDS)]
+        folds = [
+            _start(plan, [_training(totals, a, fold, plan.fewest) for a in arms])
+            for fold in range(FOLDS)
+        ]
         weights = np.bincount([arm for arm, _ in moments], [m.weight for m in moments.values()])
         fit = cls(plan, folds, weights / weights.sum())
-        for _ in range(_MOST_PASSES):
+        for _ in range(MOST_PASSES):
             if all(refit.settled for models in fit.folds for refit in models.refits.values()):
                 return fit
             fit = fit._updated(cohort.total(fit._sums, "Cross-fitting"))
         raise CannotCrossFit(
-            f"The propensity or the outcome model did not settle in {_MOST_PASSES} passes. Most "
+            f"The propensity or the outcome model did not settle in {MOST_PASSES} passes. Most "
             "likely some features separate the arms. Use penalty='scaled', or exclude them."
         )
 
@@ -87,12 +127,12 @@ class CrossFit:
         expected, log_odds = np.zeros(shape), np.zeros(shape)
         for fold, models in enumerate(self.folds):
             members = np.flatnonzero(rows.fold == fold)
-            x = models.x(rows.design[members])
+            x = models.inputs(rows.design[members])
             for (kind, arm), refit in models.refits.items():
                 if kind == "outcome":
                     expected[members, arm] = refit(x)
                 elif kind == "arm":
-                    log_odds[members, arm] = x @ refit.coefficients
+                    log_odds[members, arm] = refit.step.goal(x)
                 else:
                     in_arm = rows.arm[members] == arm
                     recorded[members[in_arm]] = np.maximum(refit(x[in_arm]), LEAST_CHANCE)
@@ -110,7 +150,7 @@ class CrossFit:
         recorded, rows = rows.weight > 0, self.plan.at_horizon(rows)
         totals: Totals = {}
         for fold, models in enumerate(self.folds):
-            x, training = models.x(rows.design), rows.fold != fold
+            x, training = models.inputs(rows.design), rows.fold != fold
             for (kind, arm), refit in models.refits.items():
                 in_arm = rows.arm == arm
                 response, weight = {
@@ -118,13 +158,13 @@ class CrossFit:
                     "recorded": (recorded, rows.sampling_weight * in_arm),
                     "arm": (in_arm, rows.sampling_weight * (in_arm | (rows.arm == 0))),
                 }[kind]
-                if not refit.settled:
-                    sums = refit.sums(x, response, weight * training)
+                if not refit.settled and (counted := training & (weight > 0)).any():
+                    sums = refit.sums(x[counted], response[counted], weight[counted])
                     totals |= {((fold, kind, arm), name): part for name, part in sums.items()}
         return totals
 
     def _updated(self, totals: Totals) -> "CrossFit":
-        def refits(fold: int) -> Iterator[tuple[Task, Refit]]:
+        def refits(fold: int) -> Iterator[tuple[Task, _Ridge]]:
             for task, refit in self.folds[fold].refits.items():
                 yield (
                     task,
@@ -151,11 +191,11 @@ def _moments(plan: Plan, rows: Rows) -> Totals:
     return totals
 
 
-def _training(totals: Totals, arm: int, fold: int) -> Moments:
+def _training(totals: Totals, arm: int, fold: int, fewest: int) -> Moments:
     cells = [(arm, k) for k in range(FOLDS) if k != fold and ("moments", (arm, k)) in totals]
-    if sum(totals["known", cell] for cell in cells) < FEWEST_IN_AN_ARM:
+    if sum(totals["known", cell] for cell in cells) < fewest:
         raise CannotCrossFit(
-            f"Doubly robust scores are cross-fitted, which takes {FEWEST_IN_AN_ARM} patients of "
+            f"Doubly robust scores are cross-fitted, which takes {fewest} patients of "
             "each arm with a known outcome outside every fold. This table has too few patients, "
             "or too few different values of `cluster` or `id`."
         )
@@ -178,14 +218,15 @@ def _start(plan: Plan, arms: list[Moments]) -> _FoldModels:
     ]
     inputs = Inputs(plan.columns, plan.candidates[np.unique(np.concatenate(chosen))])
 
-    def flat(kind: str, arm: int) -> Refit:
+    def flat(kind: str, arm: int) -> _Ridge:
         sums, response = problems[kind, arm]
-        family = plan.family if kind == "outcome" else "binomial"
-        coefficients = np.zeros(1 + len(inputs.chosen))
-        if family == "binomial":
-            rate = sums.mean[response] / (arm if kind == "arm" else 1)
-            coefficients[0] = logit(np.clip(rate, 1e-4, 1 - 1e-4))
-        ridge = RIDGE if family == "binomial" else RIDGE / 50
-        return Refit(family, ridge if plan.penalised else 1e-8, coefficients)
+        family, zeros = plan.family if kind == "outcome" else BINOMIAL, np.zeros(len(inputs.chosen))
+        mean = sums.mean[response] / (arm if kind == "arm" else 1)
+        low, high = family.mean_range
+        start = LinearPredictor(
+            family.link(np.clip(mean, low + 1e-4, high - 1e-4)).item(), zeros, zeros
+        )
+        ridge = RIDGE / 50 if family.is_linear else RIDGE
+        return _Ridge(NewtonStep(family, start, start), ridge if plan.penalised else 1e-8)
 
     return _FoldModels(inputs, {task: flat(*task) for task in problems})

@@ -1,19 +1,15 @@
 """Doubly robust scores: for each patient, a noisy but unbiased outcome under each arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 
 from hits_spark.core.arrays import Array
+from hits_spark.options.calls import AverageOptions
+from hits_spark.options.declaration import options_of
 
-# Propensities are kept this far from 0, so that no patient counts for more than 100.
-CLIP = 0.01
-POPULATIONS = ("all", "treated", "control", "overlap")
-
-
-def doubly_robust(expected: Array, outcome: Array, received: Array, chance: Array) -> Array:
-    """Unbiased for the outcome under an arm if either `expected` or its `chance` is right."""
-    return expected + received * (outcome - expected) / chance
+POPULATIONS = get_args(options_of(AverageOptions)["over"].type)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +33,23 @@ class ArmScores:
 
     @property
     def scores(self) -> Array:
+        """Unbiased for the outcome under an arm if either `expected` or its `chance` is right."""
         counted = self.received * self.seen[:, None]
-        return doubly_robust(self.expected, self.outcome[:, None], counted, self.chance)
+        return self.expected + counted * (self.outcome[:, None] - self.expected) / self.chance
+
+    @property
+    def known(self) -> Array:
+        """Who had the arm, and has a known outcome."""
+        return self.received & (self.seen > 0)[:, None]
+
+    @property
+    def clipped(self) -> Array:
+        return self.propensity < self.floor
+
+    def within(self, pair: tuple[int, int]) -> "ArmScores":
+        """For a study of the patients who had one of these two arms."""
+        either = self.propensity[:, pair].sum(axis=1, keepdims=True)
+        return replace(self, propensity=self.propensity / np.maximum(either, 1e-300))
 
     def population_weights(self, pair: tuple[int, int], over: str) -> tuple[Array, Array]:
         """How much each patient counts in a population: given their features, and their arm too.

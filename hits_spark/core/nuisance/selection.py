@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.columns import Columns, are_indicators
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, Matrix, dense
 from hits_spark.core.regression.lasso import Regression, scaled_penalty
@@ -37,12 +37,7 @@ class Inputs:
     def __init__(self, columns: Columns, chosen: Array) -> None:
         self.chosen = chosen[(columns.scale[chosen] > 0)]
         self.centre, scale = columns.mean[self.chosen], columns.scale[self.chosen]
-        self.unit = np.where(is_indicator(self.centre, scale), 1.0, 2 * scale)
+        self.unit = np.where(are_indicators(self.centre, scale), 1.0, 2 * scale)
 
     def __call__(self, design: Matrix) -> Array:
         return (dense(design[:, self.chosen]) - self.centre) / self.unit
-
-
-def is_indicator(mean: Array, scale: Array) -> Array:
-    """Which columns hold only 0 and 1."""
-    return np.isclose(scale**2, mean * (1 - mean), rtol=1e-6, atol=0)

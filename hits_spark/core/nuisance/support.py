@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.histograms import lower_edges
+from hits_spark.core.aggregates.histograms import grid_of
 from hits_spark.core.arrays import Array, Matrix, dense
 
 # The chance that a randomised cohort shows any gap at all.
@@ -109,7 +109,10 @@ def _rows(histogram: Matrix) -> Iterator[tuple[Array, Array]]:
 def _far_limits(overall: Matrix, columns: Columns, chosen: Array) -> Array:
     patients, ends, reaches = overall[0].sum(), [], [np.zeros(1)]
     for column, (bins, counts) in zip(chosen, _rows(overall), strict=True):
-        edges, below = lower_edges(columns, column, np.array([bins, bins + 1])), np.cumsum(counts)
+        edges, below = (
+            grid_of(columns, column).lower_edges(np.array([bins, bins + 1])),
+            np.cumsum(counts),
+        )
         trimmed = min(_OUTLIERS, (patients - 1) // 2)
         first, last = np.searchsorted(below, [trimmed + 1, patients - trimmed])
         low, high = edges[0, first], edges[1, last]
@@ -150,8 +153,8 @@ def _gaps(
             low, high = -np.inf, np.inf
             if run > 0:
                 inside = thin[run - 1] and bins[posts[run] + 1] == arm_bins[run - 1] + 1
-                low = float(lower_edges(columns, column, arm_bins[run - 1] + 1 - inside))
+                low = float(grid_of(columns, column).lower_edges(arm_bins[run - 1] + 1 - inside))
             if run < len(arm_bins):
                 inside = thin[run] and bins[posts[run + 1] - 1] == arm_bins[run] - 1
-                high = float(lower_edges(columns, column, arm_bins[run] + inside))
+                high = float(grid_of(columns, column).lower_edges(arm_bins[run] + inside))
             yield Gap(arm, column, low, high, float(between[run] / patients))

@@ -1,1 +1,1 @@
-"""The Lasso, least squares and the logistic fit, from moments."""
+"""The Lasso, least squares and Newton's method, from moments."""

@@ -9,8 +9,8 @@ from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
+from hits_spark.checks.finding import finding, warn
 from hits_spark.core.arrays import Array
-from hits_spark.errors import HITSWarning
 
 # A column is left out of the refit when the others explain all but this share of its variance.
 COLLINEAR = 1e-2
@@ -55,7 +55,7 @@ class Regression:
                 max_iter=100_000,
             )
         if any(issubclass(warning.category, ConvergenceWarning) for warning in caught):
-            warnings.warn("The Lasso did not converge. Raise `penalty`.", HITSWarning, stacklevel=2)
+            warn(finding("lasso-not-converged"))
         # Rounding dust on the twin of a selected column is no selection.
         return np.where(np.abs(path[:, 0]) > 1e-12, path[:, 0], 0.0) * unit / self._spread
 

@@ -85,8 +85,8 @@ class ArmProblem:
         """The fitted arm. The `noise` comes from its residuals unless the family fixes it."""
         refit = settings.method == "refit"
         coefficients = self.regression.least_squares(active) if refit else lasso
-        # A logistic arm's noise is 4 when half of its patients have the event, and more otherwise.
-        information = 1.0 if noise is None else 4 / noise
+        least = settings.outcome_family.least_noise
+        information = 1.0 if noise is None else min(1.0, least / noise)
         if noise is None:
             freedom = self.size - len(active) - 1
             noise = self.regression.mean_squared_error(coefficients) * self.size / freedom

@@ -40,8 +40,9 @@ class Likelihood:
             information[index][np.ix_(live, live)] = precision * unit**2
             score[index, live], refit[index, live] = pull * unit, arm.coefficients / unit
             freedom[index] = (arm.size - 1) / inflation
-        gaussian = fitted.settings.family == "gaussian"
-        return cls(columns, unit, information, score, refit, freedom if gaussian else None)
+        return cls(
+            columns, unit, information, score, refit, freedom if fitted.family.is_linear else None
+        )
 
     def residual(self, slopes: Array) -> Array:
         """The score at (K, m, p) slopes."""

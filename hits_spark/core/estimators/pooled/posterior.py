@@ -10,6 +10,7 @@ from scipy import sparse
 from hits_spark.core.arrays import Array, Matrix, sparse_origin
 from hits_spark.core.estimators.intervals import Normal
 from hits_spark.core.jit import kernel, subroutine
+from hits_spark.core.outcomes.family import family_named
 from hits_spark.core.regression.predictor import LinearPredictor
 
 _ROWS_AT_ONCE = 256  # so that their draws stay in the processor's cache
@@ -29,13 +30,11 @@ class Posterior:
 
     def effect(self, loadings: Matrix, pair: tuple[int, int]) -> tuple[Normal, Array]:
         """Each patient's effect, and (m, K) expected outcomes that are right up to a constant."""
-        count, binary = loadings.shape[0], self.family == "binomial"
+        count, family = loadings.shape[0], family_named(self.family)
         outcomes, variance = np.empty((count, len(self.levels))), np.empty(count)
         for rows, draws in self._predictors(loadings):
-            if binary:
-                with np.errstate(over="ignore"):
-                    np.exp(np.negative(draws, out=draws), out=draws)
-            _summarise(draws, binary, *pair, outcomes[rows], variance[rows])
+            family.mean_in_place(draws)
+            _summarise(draws, *pair, outcomes[rows], variance[rows])
         return Normal(outcomes[:, pair[0]] - outcomes[:, pair[1]], variance), outcomes
 
     def effect_slopes(self, pair: tuple[int, int]) -> Array:
@@ -109,17 +108,13 @@ def _add(total: Array, times: np.float32, row: Array) -> None:
 
 
 @kernel
-def _summarise(
-    draws: Array, are_odds_against: bool, treated: int, control: int, means: Array, variance: Array
-) -> None:
+def _summarise(draws: Array, treated: int, control: int, means: Array, variance: Array) -> None:
     """Fill in each row's mean outcome under every arm, and the variance of its effect."""
-    count, one = draws.shape[2], np.float32(1)
+    count = draws.shape[2]
     for row in range(len(draws)):
         for arm in range(draws.shape[1]):
             outcomes, total = draws[row, arm], 0.0
-            if are_odds_against:
-                for draw in range(count):
-                    outcomes[draw] = one / (one + outcomes[draw])
+
             for draw in range(count):
                 total += outcomes[draw]
             means[row, arm] = total / count

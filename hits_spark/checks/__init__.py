@@ -1,0 +1,1 @@
+"""Findings: what a reader of the results is told, each with a code and a cure."""

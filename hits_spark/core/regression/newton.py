@@ -1,0 +1,57 @@
+"""One Newton step of a generalised linear model: what a pass sums for it, and when to shorten it.
+
+The outcome's Lasso and the nuisance models' ridge both go by these steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hits_spark.core.aggregates.moments import Moments
+from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.arrays import Array, Matrix, side_by_side
+from hits_spark.core.outcomes.family import Family
+from hits_spark.core.regression.predictor import LinearPredictor
+
+MOST_PASSES = 25
+# Along a rare code a full step can overshoot, so each pass also tries these shares of it.
+_SHARES = 0.5 ** np.arange(8)
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonStep:
+    """From `start` to `goal`, on outcomes that are drawn toward a `rate` by the share `prior`."""
+
+    family: Family
+    start: LinearPredictor
+    goal: LinearPredictor
+    rate: float = 0.0
+    prior: float = 0.0
+
+    def sums(
+        self, design: Matrix, outcome: Array, weight: Array, columns: Array | None = None
+    ) -> Totals:
+        """The losses along it, and the gradient and the working problem at its end.
+
+        That problem is summed for `columns` alone, if given. Runs on an executor.
+        """
+        outcome = outcome + self.prior * (self.rate - outcome)
+        start, eta = self.start(design), self.goal(design)
+        slope, residual = self.family.slope(eta), outcome - self.family.mean(eta)
+        summed = design if columns is None else design[:, columns]
+        working = side_by_side([summed, (eta + residual / slope)[:, None]])
+        return {
+            "losses": self.family.loss(outcome, start + np.outer(_SHARES, eta - start)) @ weight,
+            "gradient": np.append(design.T @ (weight * residual), weight @ residual),
+            "moments": Moments.of(working, weight * slope),
+        }
+
+    @property
+    def points(self) -> list[LinearPredictor]:
+        """Where the losses were summed, from the goal back."""
+        return [self.start.toward(self.goal, share) for share in _SHARES]
+
+    def shortened(self, objective: Array) -> LinearPredictor | None:
+        """A point that is clearly better than the goal, by the patients' summed penalised loss."""
+        best = int(np.argmin(objective))
+        return self.points[best] if objective[0] - objective[best] > 0.1 else None
