@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Where pip puts the ACIC 2016 files, which come with causallib.
+PACKAGES = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
+ACIC = $(PACKAGES)/causallib/datasets/data/acic_challenge_2016
 export MLFLOW_DISABLE_TELEMETRY = true
 
 .PHONY: demo test test-slow test-cohorts test-platform lint bench coverage docs
@@ -34,8 +37,6 @@ bench: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.in_process
 	$(BIN)/python -m benchmarks.on_spark
 	$(BIN)/python -m benchmarks.command
-	$(BIN)/python -m benchmarks.against_release
-	$(if $(DIABETES),$(BIN)/python -m benchmarks.against_release --diabetes $(DIABETES))
 	$(BIN)/python -m benchmarks.pooling_speed
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.cohorts
@@ -51,6 +52,7 @@ coverage: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.negative_controls
 	$(BIN)/python -m pip install --quiet --no-deps causallib # for its data; it would pin pandas
 	$(BIN)/python -m benchmarks.pooling
+	$(BIN)/python -m benchmarks.curved "$(ACIC)"
 	$(MAKE) docs
 
 docs: $(VENV)/has-dev

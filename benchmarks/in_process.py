@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,19 @@ from benchmarks.common import (
     records,
 )
 from benchmarks.peers import by_cvxpy
-from benchmarks.release_side import compile_solvers
 from hits_spark import HITS, HITSModel
+from hits_spark.core.projection import project
 
 Table = list[dict[str, Any]]
 P, PATIENTS, RECORDS = 500, 4096, 200_000
 SMALLER = (10_000, 30_000, 50_000, 80_000)
+
+
+def compile_solvers() -> None:
+    """Both solvers, in both precisions: some are first needed for a rare patient."""
+    rows = np.random.default_rng(0).standard_normal((3000, 250))
+    for lam, tol in product((0.002, 0.2), (1e-3, 1e-6)):
+        project(rows.T @ rows / len(rows), rows[:300], lam, tol=tol)
 
 
 def headline() -> Table:
