@@ -6,7 +6,7 @@ PACKAGES = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('pure
 ACIC = $(PACKAGES)/causallib/datasets/data/acic_challenge_2016
 export MLFLOW_DISABLE_TELEMETRY = true
 
-.PHONY: demo test test-slow test-cohorts test-platform lint bench coverage docs
+.PHONY: demo test test-slow test-cohorts test-platform lint bench coverage docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/hits run conf/nhefs.yaml --overwrite
@@ -57,6 +57,10 @@ coverage: $(VENV)/has-dev
 
 docs: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.render
+
+# The manual, in site/. A broken link fails the build, unless --quiet hides its warning.
+site: $(VENV)/has-dev
+	$(BIN)/mkdocs build --strict
 
 # One stamp for each set of extras, so that the demo does not wait for the developers' tools.
 .PRECIOUS: $(VENV)/has-%

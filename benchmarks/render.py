@@ -1,6 +1,7 @@
-"""Rewrite the tables between `<!-- begin NAME -->` and `<!-- end -->` in the docs.
+"""Rewrite the tables between `<!-- begin NAME -->` and `<!-- end -->` in every page.
 
-NAME is `keys`, `effects`, a coverage table, or FILE.TABLE for a table in results/FILE.json.
+NAME is `keys`, `effects`, `findings`, a summary, a coverage table, or FILE.TABLE for a table in
+results/FILE.json.
 """
 
 import json
@@ -16,7 +17,9 @@ from hits_spark.cli.config.section import description_of
 from hits_spark.descriptions.output_columns import EFFECTS
 
 RESULTS = Path(__file__).parent / "results"
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md")), *sorted(RESULTS.parent.glob("*.md"))]
 _BLOCK = re.compile(r"<!-- begin (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
@@ -51,24 +54,87 @@ def keys() -> str:
     return "\n\n".join(parts)
 
 
+def result(name: str) -> Any:
+    file, table = name.split(".")
+    return json.loads((RESULTS / f"{file}.json").read_text())[table]
+
+
+def _span(values: pd.Series, form: str = ".2f") -> str:
+    return " to ".join(dict.fromkeys(format(end, form) for end in (values.min(), values.max())))
+
+
+def coverage_summary() -> pd.DataFrame:
+    """The lowest and the highest coverage of each kind of design."""
+    ours = coverage.study().query("method == 'default'")
+
+    def simulated(*suites: str) -> tuple[int, str, str]:
+        by_target = ours[ours["suite"].isin(suites)].groupby("target")["coverage"]
+        patient, average = map(by_target.get_group, ("patient", "average"))
+        return len(patient), _span(patient), _span(average)
+
+    curved = pd.DataFrame(result("curved.curved")).query("data.str.startswith('ACIC')")
+    fits = pd.DataFrame(result("records.cures"))
+    faults = fits[~fits["design"].isin(["nothing-wrong", "wrong-propensity"])]
+    plain, cured = (faults.query(f"fit {sign} 'default'")["coverage"] for sign in ("==", "!="))
+    rows = [
+        ("A linear outcome", *simulated("records", "held-out")),
+        ("Binary, censored, clustered or weighted", *simulated("clinical")),
+        ("A curved outcome, by default", len(curved), _span(curved["coverage, linear"]), ""),
+        ("The same, with `expand`", len(curved), _span(curved["coverage, expanded"]), ""),
+        ("A fault of records, by default", len(plain), "", _span(plain)),
+        ("The same, with its cure", len(plain), "", _span(cured)),
+    ]
+    return pd.DataFrame(rows, columns=["Study", "Designs", "Single patients", "The average"])
+
+
+def speed_summary() -> pd.DataFrame:
+    """Patients a second, to two digits, on the simulated records."""
+
+    def rate(patients: pd.Series | float, seconds: Any = 1.0) -> str:
+        return _span(pd.Series(patients / seconds).map(lambda x: float(f"{x:.2g}")), ",.0f")
+
+    local = pd.DataFrame(result("local_records.records")).set_index("work")["µs a patient"]
+    smaller = pd.DataFrame(result("local_smaller.smaller"))
+    spark = pd.DataFrame(result("spark_records.records"))
+    rows = [
+        ("In process, one core", rate(1e6, local["Binomial fit"]), rate(1e6, local["Scoring"])),
+        ("On Spark, two cores", rate(2e5, spark["fit, s"]), rate(2e5, spark["scoring, s"])),
+        (
+            f"In process, fitted on {_span(smaller['patients in the fit'], ',')} patients",
+            "",
+            rate(smaller["scored a second"]),
+        ),
+        ("The same, with `lam=0`", "", rate(smaller["with lam=0"])),
+    ]
+    return pd.DataFrame(rows, columns=["Where", "Fitted a second", "Scored a second"])
+
+
+SUMMARIES = {"coverage-summary": coverage_summary, "speed-summary": speed_summary}
+
+
 def block(name: str) -> str:
+    if name == "findings":
+        return ""
     if name == "keys":
         return keys()
     if name == "effects":
         rows = [(f"`{names}`".replace(", ", "`, `"), text) for names, text in EFFECTS.items()]
         return markdown(pd.DataFrame(rows, columns=["Column", "Meaning"]))
-    if name in coverage.TABLES:
-        return markdown(coverage.TABLES[name]())
-    file, table = name.split(".")
-    content = json.loads((RESULTS / f"{file}.json").read_text())[table]
+    if name in (tables := coverage.TABLES | SUMMARIES):
+        return markdown(tables[name]())
+    content = result(name)
     return content if isinstance(content, str) else markdown(pd.DataFrame(content))
 
 
 def rendered(page: str) -> str:
-    return _BLOCK.sub(lambda m: f"<!-- begin {m[1]} -->\n{block(m[1])}\n<!-- end -->", page)
+    def filled(found: re.Match[str]) -> str:
+        lines = [f"<!-- begin {found[1]} -->", block(found[1]), "<!-- end -->"]
+        return "\n".join(filter(None, lines))
+
+    return _BLOCK.sub(filled, page)
 
 
 if __name__ == "__main__":
-    for path in DOCS.glob("*.md"):
+    for path in PAGES:
         path.write_text(rendered(path.read_text()))
     coverage.plot().savefig(DOCS / "images" / "paper.png", dpi=110)

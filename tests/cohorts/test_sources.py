@@ -121,7 +121,7 @@ def test_a_meds_folder(tmp_path):
 
 def test_the_tutorial(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "cohorts.md").read_text()
+    page = (ROOT / "docs" / "tutorials" / "omop.md").read_text()
     study = re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1]
     concepts = {1118084: CELECOXIB, 1124300: DICLOFENAC, 192671: BLEED}
     concepts |= dict(zip(re.findall(r"\d+", study.split("negative_controls")[1]), records.CONTROLS))  # noqa: B905
