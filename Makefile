@@ -6,7 +6,7 @@ PACKAGES = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('pure
 ACIC = $(PACKAGES)/causallib/datasets/data/acic_challenge_2016
 export MLFLOW_DISABLE_TELEMETRY = true
 
-.PHONY: demo test test-slow test-cohorts test-platform lint bench coverage docs site
+.PHONY: demo test test-slow test-cohorts test-platform lint bench coverage mutations docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/hits run conf/nhefs.yaml --overwrite
@@ -54,6 +54,10 @@ coverage: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.pooling
 	$(BIN)/python -m benchmarks.curved "$(ACIC)"
 	$(MAKE) docs
+
+# Break the statistics one formula at a time, and count what the tests catch.
+mutations: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.mutations
 
 docs: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.render

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from benchmarks import coverage
+from hits_spark.checks import catalog
 from hits_spark.cli.config import SECTIONS, by_title, shown_default
 from hits_spark.options.output_columns import EFFECTS
 
@@ -52,6 +53,21 @@ def keys() -> str:
         parts.append(
             f"## {title[0].upper()}{title[1:]}\n\n{markdown(table.loc[:, (table != '').any()])}"
         )
+    return "\n\n".join(parts)
+
+
+def findings() -> str:
+    def generic(template: str) -> str:
+        return re.sub(r"\{[^}]*\}", "…", template)
+
+    parts = []
+    for title, kinds in catalog.SECTIONS.items():
+        rows = [
+            (f"`{code}`" + " (upkeep)" * kind.upkeep, generic(kind.words), generic(kind.cure))
+            for code, kind in kinds.items()
+        ]
+        table = pd.DataFrame(rows, columns=["Code", "It says", "What to do"])
+        parts.append(f"### {title}\n\n{markdown(table)}")
     return "\n\n".join(parts)
 
 
@@ -115,7 +131,7 @@ SUMMARIES = {"coverage-summary": coverage_summary, "speed-summary": speed_summar
 
 def block(name: str) -> str:
     if name == "findings":
-        return ""
+        return findings()
     if name == "keys":
         return keys()
     if name == "effects":

@@ -4,4 +4,4 @@ treatment: therapy
 treated: combination
 control: methotrexate
 outcome: crp
-higher_is_better: false
+event_is: bad

@@ -1,4 +1,4 @@
-# A Databricks Asset Bundle with a fit job and a score job; see docs/deployment.md.
+# A Databricks Asset Bundle with a fit job and a score job; see docs/how-to/deploy.md.
 # Checked against Databricks' documentation and local equivalents only.
 bundle:
   name: hits-spark

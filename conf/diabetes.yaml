@@ -9,7 +9,7 @@ control: None
 outcome: readmitted
 event: "<30"
 family: binomial
-higher_is_better: false
+event_is: bad
 features: [race, gender, age, weight, admission_type_id, admission_source_id, payer_code,
            medical_specialty, number_outpatient, number_emergency, number_inpatient,
            diag_1, diag_2, diag_3]

@@ -6,6 +6,6 @@ cohort:
   washout: 365
   lookback: 36500
 horizon: 365
-higher_is_better: false
+event_is: bad
 min_prevalence: 0.01
 output: out/eunomia

@@ -5,7 +5,7 @@ treatment: qsmk
 treated: 1
 control: 0
 outcome: wt82_71
-higher_is_better: false  # of weight gain alone: this is no advice about smoking
+event_is: bad  # of weight gain alone: this is no advice about smoking
 # Only what was known before treatment.
 features: [sex, race, age, education, smokeintensity, smokeyrs, exercise, active, wt71]
 categorical: [education, exercise, active]

@@ -10,7 +10,7 @@ treated: celecoxib
 control: diclofenac
 outcome: bleeding
 family: binomial
-higher_is_better: false
+event_is: bad
 log1p: [codes]
 min_prevalence: 0.01
 output: out/omop/results

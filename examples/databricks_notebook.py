@@ -62,7 +62,7 @@ model = HITS(
     treated="combination",
     control="methotrexate",
     outcome="crp",
-    higher_is_better=False,
+    event_is="bad",
     id="patient_id",
 ).fit(cohort)
 

@@ -72,8 +72,8 @@ _AVERAGED = (
 class HITS(Public, Specification):
     """High-dimensional individualised treatment selection (Cai, Cai and Guo).
 
-    >>> model = HITS(treatment="therapy", treated="combination", control="methotrexate",
-    ...              outcome="crp", higher_is_better=False, id="patient_id").fit(cohort)
+    >>> model = HITS(treatment="therapy", treated="new", control="usual",
+    ...              outcome="crp", event_is="bad", id="patient_id").fit(cohort)
     >>> scores = model.transform(patients)
 
     `treatment=None` fits one sample, for `expected_outcome`.

@@ -38,7 +38,7 @@ from hits_spark.tables.passes import Passes
 class SharedEncoding(Public):
     """The study and its design columns, fixed once and sent to every site.
 
-    >>> study = HITS(treatment="therapy", treated="combination", control="methotrexate",
+    >>> study = HITS(treatment="therapy", treated="new", control="usual",
     ...              outcome="crp", id="patient_id", variance="model")
     >>> shared = SharedEncoding.learn(study, reference)
     >>> model = (shared.moments(north, "north") + shared.moments(south, "south")).fit()

@@ -66,7 +66,7 @@ class Definition:
         for name in given:
             if name not in known:
                 near = difflib.get_close_matches(name, known, 1)
-                hint = f"Did you mean `{near[0]}`?" if near else "See docs/cohorts.md."
+                hint = f"Did you mean `{near[0]}`?" if near else "See docs/reference/cohorts.md."
                 raise HITSError(f"A cohort has no option `{name}`. {hint}")
         stated = {name: value for name, value in given.items() if value is not None}
         if not {"arms", "outcome"} <= set(stated):

@@ -1,4 +1,4 @@
-"""Test a model's effects on patients that it has not seen. See docs/evaluation.md."""
+"""Test a model's effects on patients that it has not seen. See docs/reference/evaluation.md."""
 
 from hits_spark.evaluation.figures import plot_calibration, plot_uplift, write_evaluation
 from hits_spark.evaluation.result import Evaluation

@@ -16,7 +16,7 @@ from hits_spark.evaluation.metrics import POOLED, RECOMMENDED, RULE
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """docs/evaluation.md describes the tables. Each has estimate, se, lower and upper."""
+    """docs/reference/evaluation.md describes the tables. Each has estimate, se, lower and upper."""
 
     model: HITSModel  # under cross-fitting, the last one fitted
     folds: int | None
@@ -45,12 +45,14 @@ class Evaluation:
         return {name.replace(" ", "_"): float(x) for name, x in flat.items() if np.isfinite(x)}
 
     def to_json(self) -> str:
+        """The metrics, the calibration, the curves and the warnings."""
         tables = {"calibration": self.calibration, "curves": self.curves}
         records = {name: table.to_dict("records") for name, table in tables.items()}
         whole = {"metrics": self.metrics(), **records, "warnings": self.warnings}
         return json.dumps(whole, indent=1)
 
     def sentences(self) -> list[str]:
+        """What it found, in words."""
         area: Any = self.areas.loc["toc"]
         outcome = self.model.outcome
         who = "who benefit more" if outcome.sign else "whose effect is higher"

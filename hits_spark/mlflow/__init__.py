@@ -1,4 +1,4 @@
-"""Tracking, the model flavor and the registry. docs/mlflow.md is the reference."""
+"""Tracking, the model flavor and the registry. docs/reference/mlflow.md is the reference."""
 
 from hits_spark.diagnostics.drift import summarise_scores
 from hits_spark.mlflow.flavor import save_model

@@ -1,4 +1,4 @@
-"""A rule that says whom to give which arm, short enough for a card. See docs/rules.md."""
+"""Whom to give which arm, in a rule short enough for a card. See docs/reference/rules.md."""
 
 from hits_spark.policy.learning import learn_rule
 from hits_spark.policy.rule import Rule

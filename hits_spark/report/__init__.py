@@ -1,4 +1,4 @@
-"""One self-contained page for a study team, built from aggregates. See docs/report.md."""
+"""One self-contained page for a study team, from aggregates. See docs/reference/report.md."""
 
 from hits_spark.report.examination import Findings, examine
 from hits_spark.report.page import summary_html, write_report

@@ -80,6 +80,16 @@ def keep_what_format_2_added(root):
     scores.filter(regex="^(ite|subject_id)").to_parquet(root / "built" / "scores.parquet")
 
 
+def keep_a_rule(folder):
+    from hits_spark.policy import learn_rule
+
+    table = cohort()[["id", "arm", "y", *FEATURES]]
+    rule = learn_rule(HITS(**study()).fit(table), table, cost=1.0)
+    rule.save(folder / "rule")
+    rule.transform(table[FEATURES].head(SCORED)).to_parquet(folder / "arms.parquet")
+    (folder / "card.txt").write_text(f"{rule}\n")
+
+
 def keep_all(root):
     from pyspark.ml import Pipeline
     from pyspark.sql import SparkSession
@@ -122,3 +132,4 @@ def keep_all(root):
 if __name__ == "__main__":
     keep_all(Path(sys.argv[1]).resolve())
     keep_what_format_2_added(Path(sys.argv[1]))
+    keep_a_rule(Path(sys.argv[1]) / "rule")

@@ -19,8 +19,8 @@ class Watched(InMemory):
 
     def total(self, step, purpose, *, whole_clusters=False):
         totals = super().total(step, purpose)
-        if ("losses", 0) in totals:
-            self.widths.append(len(totals["moments", 0].mean) - 1)
+        if (0, "losses") in totals:
+            self.widths.append(len(totals[0, "moments"].mean) - 1)
         return totals
 
 

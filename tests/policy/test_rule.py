@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import rules as benchmark
 from hits_spark import HITS, HITSError, HITSWarning
+from hits_spark.api.migrations import FORMAT_VERSION
 from hits_spark.display.pages import render
 from hits_spark.evaluation import evaluate
 from hits_spark.policy import Rule, learn_rule
@@ -14,7 +15,7 @@ from hits_spark.policy.questions import questions_in
 from tests.policy.cohorts import MESSY, WARD, WARDS, messy_cohort
 from tests.support import ROLES, fit, make_cohort
 
-SAVED = Path(__file__).parents[1] / "data" / "models" / "v2" / "rule"
+SAVED = Path(__file__).parents[1] / "data" / "models"
 
 
 @pytest.fixture(scope="module")
@@ -111,10 +112,12 @@ def test_no_threshold_is_a_patients_value(cohort, values, tmp_path):
     assert not {q.threshold for q in questions_in(rule.tree)} & {*table["x1"]}
 
 
-def test_a_saved_rule_gives_its_stored_arms(messy_rule, tmp_path):
-    stored, rule = pd.read_parquet(SAVED / "arms.parquet"), Rule.load(SAVED / "rule")
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_saved_rule_gives_its_stored_arms(version, messy_rule, tmp_path):
+    folder = SAVED / f"v{version}" / "rule"
+    stored, rule = pd.read_parquet(folder / "arms.parquet"), Rule.load(folder / "rule")
     assert list(rule.transform(stored.drop(columns="rule"))["rule"]) == list(stored["rule"])
-    assert f"{rule}\n" == (SAVED / "card.txt").read_text()
+    assert f"{rule}\n" == (folder / "card.txt").read_text()
     messy_rule.save(tmp_path / "rule")
     again = Rule.load(tmp_path / "rule")
     assert (repr(again), again.sql()) == (repr(messy_rule), messy_rule.sql())

@@ -1,4 +1,4 @@
-"""Signs, within a fit, that its intervals may be off their level. See docs/coverage.md."""
+"""Signs, within a fit, that its intervals may be off their level."""
 
 from collections.abc import Iterator
 

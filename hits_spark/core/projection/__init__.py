@@ -1,4 +1,4 @@
-"""The projection direction of each loading. docs/solver.md explains the algorithm."""
+"""The projection direction of each loading. docs/explanation/solver.md explains the algorithm."""
 
 from hits_spark.core.projection.bounded import project_bounded
 from hits_spark.core.projection.projector import Projector, project

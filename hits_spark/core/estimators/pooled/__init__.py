@@ -1,1 +1,1 @@
-"""The pooled fit: every arm's slopes, drawn toward each other. docs/pooled.md has the model."""
+"""The pooled fit: every arm's slopes, drawn toward each other. See docs/explanation/pooled.md."""
