@@ -7,8 +7,7 @@ from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.features import reasons
 from hits_spark.features.reasons import reason
 from hits_spark.features.roles import Roles
-from hits_spark.tables.amounts import split_amount
-from hits_spark.tables.labels import LabelCounts, quoted, value_key
+from hits_spark.tables.labels import LabelCounts, quoted, split_amount, value_key
 
 FEWEST_PATIENTS = 3
 FEWEST_EVENTS = 5

@@ -18,8 +18,7 @@ from hits_spark.features.profile import Candidates
 from hits_spark.features.roles import Roles
 from hits_spark.features.rules import Rules
 from hits_spark.features.shapes import usual_unit
-from hits_spark.tables.amounts import is_currency
-from hits_spark.tables.labels import label_of
+from hits_spark.tables.labels import is_currency, label_of
 from hits_spark.tables.passes import Passes
 from hits_spark.tables.schema import Schema, Table
 

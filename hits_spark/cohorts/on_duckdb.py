@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from hits_spark.cohorts.database import Storage
 from hits_spark.errors import HITSError
 from hits_spark.tables.labels import label_of
+from hits_spark.tables.quoting import duckdb_literal
 
 _STORAGE = {
     Storage.INTEGER: pa.types.is_integer,
@@ -65,9 +66,7 @@ class DuckDatabase:
             ) from None
 
     def text(self, value: str) -> str:
-        return " || chr(0) || ".join(
-            "'" + part.replace("'", "''") + "'" for part in value.split("\0")
-        )
+        return duckdb_literal(value)
 
     def starts_with(self, text: str, prefix: str) -> str:
         return f"starts_with({text}, {self.text(prefix)})"

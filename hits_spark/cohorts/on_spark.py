@@ -9,8 +9,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession, types
 
 from hits_spark.cohorts.database import Storage
-from hits_spark.spark.csv_text import literal
 from hits_spark.spark.storing import stored
+from hits_spark.tables.quoting import column_sql, let, literal
 
 _WHILE_PLANNING = {
     # Spark 4 would keep a frame in 200 partitions, however small it is.
@@ -35,9 +35,7 @@ class SparkDatabase:
         self._spark = spark
 
     def load(self, frame: Any, columns: Mapping[str, str]) -> tuple[str, dict[str, Storage]]:
-        chosen = frame.selectExpr(
-            *(f"`{old.replace('`', '``')}` AS {new}" for new, old in columns.items())
-        )
+        chosen = frame.selectExpr(*(f"{column_sql(old)} AS {new}" for new, old in columns.items()))
         return _named("source", chosen), {
             field.name: next(
                 (s for s, type in _STORAGE.items() if isinstance(field.dataType, type)),
@@ -91,7 +89,7 @@ class SparkDatabase:
         ends = f"filter({places}, n -> n = size(keys) OR keys[n - 1] != keys[n])"
         lengths = "transform(ends, (n, run) -> CAST(n - IF(run = 0, 0, ends[run - 1]) AS BIGINT))"
         counted = f"map_from_arrays(transform(ends, n -> keys[n - 1]), {lengths})"
-        return _let("keys", f"sort_array(collect_list({key}))", _let("ends", ends, counted))
+        return let("keys", f"sort_array(collect_list({key}))", let("ends", ends, counted))
 
     def count_distinct(self, columns: str, where: str) -> str:
         hashes = f"collect_list(IF({where}, xxhash64({columns}), NULL))"
@@ -106,11 +104,6 @@ class SparkDatabase:
 
     def each(self, array: str) -> str:
         return f"explode({array})"
-
-
-def _let(name: str, value: str, expression: str) -> str:
-    """`expression`, with `value` worked out once as `name`."""
-    return f"transform(array({value}), {name} -> {expression})[0]"
 
 
 def _named(name: str, frame: DataFrame) -> str:

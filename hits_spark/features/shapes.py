@@ -6,9 +6,15 @@ from collections import Counter
 
 import numpy as np
 
-from hits_spark.tables.amounts import is_currency, split_amount
 from hits_spark.tables.batch import Labels
-from hits_spark.tables.labels import LabelCounts, is_plain_number, loose, parse_number
+from hits_spark.tables.labels import (
+    LabelCounts,
+    is_currency,
+    is_plain_number,
+    loose,
+    parse_number,
+    split_amount,
+)
 
 _NAMED = (
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|[a-z]*ber)?\.?"

@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 from hits_spark.spark.cores import core_count
 from hits_spark.spark.storing import stored
 from hits_spark.spark.table import SparkTable
-from hits_spark.tables.labels import MISSING
+from hits_spark.tables.labels import MISSING, number_sql
 from hits_spark.tables.matching import WHOLE_NUMBER, WITH_EXPONENT, Matches, require_exact
 
 _ROWS_A_TASK = 4_000_000
@@ -123,12 +123,7 @@ def _amount(table: SparkTable, name: str) -> str:
     column = f"c{table.schema.position(name)}"
     if isinstance(table.type_of(name), T.NumericType | T.BooleanType):
         return f"coalesce(cast({column} as double), double('nan'))"
-    marks = ", ".join("'" + mark.replace("\\", "\\\\") + "'" for mark in sorted(MISSING))
-    return (
-        f"case when {column} is null or trim({column}) in ({marks}) then double('nan') "
-        f"when trim({column}) rlike '[0-9.][dDfF]$' then double('inf') "
-        f"else coalesce(try_cast({column} as double), double('inf')) end"
-    )
+    return number_sql(column)
 
 
 def _label(table: SparkTable, name: str) -> str:

@@ -20,17 +20,17 @@ from hits_spark.spark.csv_text import (
     CsvText,
     head_bytes,
     head_lines,
-    literal,
     mixes_line_ends,
     non_ascii_lines,
     translated,
 )
 from hits_spark.tables.labels import MISSING
+from hits_spark.tables.quoting import literal, literals
 
 _BLANK = literal(r"^[\x00-\x20\xa0]*$")
 _FOOTER = literal(f"^(?:{FOOTER})$")
 _NO_PATIENT = literal(rf"^(?:[\x00-\x20\xa0]*|{FOOTER})$")
-_MISSING = ", ".join(map(literal, sorted(MISSING)))
+_MISSING = literals(MISSING)
 
 
 @dataclass
@@ -72,7 +72,7 @@ def _top_rows(text: CsvText) -> str:
     """The header and the titles above it, as an SQL list. Spark cannot skip lines by number."""
     first = replace(text, files=text.files[:1]).read(multiline=True)
     rows = first.selectExpr(f"{text.row} AS row").where(f"row NOT RLIKE {_BLANK}")
-    return ", ".join(literal(row[0]) for row in rows.take(text.header.records))
+    return literals(row[0] for row in rows.take(text.header.records))
 
 
 def _survey(text: CsvText, top: str) -> _Survey:

@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from hits_spark.errors import HITSError
 from hits_spark.files.charset import SAMPLE_LINES
 from hits_spark.files.layout import Header
+from hits_spark.tables.quoting import literal
 
 SPARK_ERRORS = (PySparkException, Py4JJavaError)
 _UNICODE = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
@@ -19,13 +20,6 @@ _MAX_LINE_BYTES = 2**22
 
 def without_globs(path: str) -> str:
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
-
-
-def literal(text: str) -> str:
-    """Text as SQL. In hex, it needs no escapes and no session setting changes its meaning."""
-    if re.fullmatch(r"[\w#/?.,]*", text, re.ASCII):
-        return f"'{text}'"
-    return f"CAST(X'{text.encode().hex()}' AS STRING)"
 
 
 def head_bytes(spark: SparkSession, file: str, lines: int) -> bytes:

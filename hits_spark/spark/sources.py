@@ -24,7 +24,7 @@ from hits_spark.files.read import read_arrow, tidy_names
 from hits_spark.spark.csv_source import read_csv
 from hits_spark.spark.csv_text import SPARK_ERRORS, head_bytes, without_globs
 from hits_spark.spark.versions import at_one_version
-from hits_spark.spark.writers import identifier
+from hits_spark.tables.quoting import column_sql, identifier
 
 
 def read_spark(spark: SparkSession, source: str, options: ReadOptions = DETECT) -> DataFrame:
@@ -177,7 +177,7 @@ def _read_jsonl(
         )
     # Integers beyond int64 are inferred as decimals. They are ids, and stay text.
     ids = [f.name for f in frame.schema if isinstance(f.dataType, DecimalType)]
-    return frame.withColumns({name: F.expr(f"CAST({identifier(name)} AS STRING)") for name in ids})
+    return frame.withColumns({name: F.expr(f"CAST({column_sql(name)} AS STRING)") for name in ids})
 
 
 def _from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:

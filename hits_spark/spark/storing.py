@@ -18,8 +18,8 @@ from hits_spark.spark.cores import core_count
 from hits_spark.spark.reduce import Reader, reduce_batches
 from hits_spark.spark.ship import portable
 from hits_spark.spark.worker import task_threads
-from hits_spark.spark.writers import identifier
 from hits_spark.tables.batch import Batch
+from hits_spark.tables.quoting import identifier
 
 log = logging.getLogger("hits_spark")
 

@@ -11,8 +11,8 @@ from pyspark.sql import SparkSession, functions
 
 from hits_spark.errors import HITSError
 from hits_spark.spark.worker import task_threads
-from hits_spark.spark.writers import identifier
 from hits_spark.tables.local import SparseRow
+from hits_spark.tables.quoting import identifier
 
 _ARROW_FROM = (4, 1)
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]

@@ -20,6 +20,7 @@ from hits_spark.spark.storing import KeptOnExecutors
 from hits_spark.spark.udf import kernel_udf
 from hits_spark.tables.batch import Batch, Selection
 from hits_spark.tables.kept import Kept
+from hits_spark.tables.quoting import column_sql
 from hits_spark.tables.schema import Kernel, Kind, Schema
 
 
@@ -123,7 +124,7 @@ def _pinned(frame: DataFrame, names: list[str]) -> DataFrame:
         return frame
     uses = Counter(name.lower() for name in names)
     unique = [at for at, name in enumerate(names) if uses[name.lower()] == 1]
-    by_name = ["`" + names[at].replace("`", "``") + "`" for at in unique]
+    by_name = [column_sql(names[at]) for at in unique]
     if len(unique) == len(names):
         return frame.selectExpr(*by_name)
     both = frame.selectExpr("*", *by_name).toDF(*_positions(len(names) + len(unique)))

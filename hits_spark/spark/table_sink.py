@@ -22,7 +22,8 @@ from hits_spark.files.delivery import Delivery, require_same_columns, require_sa
 from hits_spark.spark.boards import board_for
 from hits_spark.spark.session import STARTED_BY_THE_JOB
 from hits_spark.spark.versions import VERSIONED, provider_of
-from hits_spark.spark.writers import identifier, types_of, writer
+from hits_spark.spark.writers import types_of, writer
+from hits_spark.tables.quoting import column_sql, identifier, literal
 
 Result = TypeVar("Result")
 
@@ -70,7 +71,7 @@ def in_batch(delivery: Delivery) -> str:
     if delivery.batch is None:
         return "true"
     column, label = delivery.batch
-    return f"{identifier(column)} = '{label}'"
+    return f"{identifier(column)} = {literal(label)}"
 
 
 def _folder_if_plain(spark: SparkSession, name: str, format: str) -> str | None:
@@ -142,7 +143,7 @@ def _commit(rows: DataFrame, name: str, delivery: Delivery) -> None:
 
 
 def _replace_partition(spark: SparkSession, stage: str, name: str, delivery: Delivery) -> None:
-    columns = ", ".join(identifier(c) for c in spark.table(name).columns if c != delivery.levels[0])
+    columns = ", ".join(column_sql(c) for c in spark.table(name).columns if c != delivery.levels[0])
     levels = ", ".join([in_batch(delivery), *map(identifier, delivery.partition_by)])
     usual = spark.conf.get(_OVERWRITE_MODE)
     spark.conf.set(_OVERWRITE_MODE, "static")  # or the batch's emptied partitions would stay

@@ -6,15 +6,11 @@ from pyspark.sql import DataFrame, DataFrameWriter
 from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructType, UserDefinedType
 
 from hits_spark.files.export import FORMULA, defuse
-from hits_spark.spark.csv_text import literal, without_globs
+from hits_spark.spark.csv_text import without_globs
+from hits_spark.tables.quoting import column_sql, literal
 
 # A quarter of Parquet's default. The writer holds a whole row group, and a wide one slows it.
 _ROW_GROUP_BYTES = 32 * 2**20
-
-
-def identifier(name: str) -> str:
-    """A column's name as SQL."""
-    return "`" + name.replace("`", "``") + "`"
 
 
 def writer(frame: DataFrame, format: str, partition_by: Sequence[str] = ()) -> DataFrameWriter:
@@ -44,12 +40,8 @@ def types_of(frame: DataFrame, but: Sequence[str] = ()) -> dict[str, str]:
 
 
 def _csv_writer(frame: DataFrame) -> DataFrameWriter:
-    safe = frame.selectExpr(
-        *(
-            f"{_csv_value(identifier(f.name), f.dataType)} AS {identifier(defuse(f.name))}"
-            for f in frame.schema
-        )
-    )
+    values = (_csv_value(column_sql(f.name), f.dataType) for f in frame.schema)
+    safe = frame.selectExpr(*values).toDF(*map(defuse, frame.columns))
     return safe.write.format("csv").options(
         header=True, escape='"', ignoreLeadingWhiteSpace=False, ignoreTrailingWhiteSpace=False
     )

@@ -1,21 +1,26 @@
-"""What a cell of text means: a label, a number, or nothing."""
+"""What a cell of text means: a label, a number, or nothing.
+
+Numbers have one grammar, in patterns that Python and Java read alike. `parse_number` applies it in
+process, and `number_sql` in Spark's SQL.
+"""
 
 import datetime
 import math
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from fnmatch import fnmatchcase
+from functools import cache
 from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
 
 from hits_spark.display.disclosure import SMALLEST_SHOWN
-from hits_spark.tables.amounts import is_currency, split_amount
+from hits_spark.tables.quoting import let, literal, literals
 
 MOST_LEVELS = 20_000
 
@@ -30,9 +35,21 @@ MISSING = frozenset(form for mark in _MARKS for form in (mark, mark.lower(), mar
 MISSING |= {"NaT"}  # but NAT is a test, and a therapy
 
 _TRUTH = {"true": "1", "false": "0"}
-_NUMBER = re.compile(r"[+-]?(\d{1,400}(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile("[+-]?(?:[0-9]{1,400}(?:[.][0-9]*)?|[.][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _WHOLE = re.compile(r"([+-]?\d{1,400})(\.0*)?", re.ASCII)
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d[\d:.+z-]*", re.ASCII | re.IGNORECASE)
+
+_MINUS, _GAPS = "\u2212", ", '\u2019"
+_SIGNS = "$\u00a2-\u00a5\u20a0-\u20bf"
+_CODES = "USD|EUR|GBP|CHF|CAD|AUD|JPY|CNY|INR|SEK|NOK|DKK|PLN"
+_CURRENCY = f"[A-Z]{{0,2}}[{_SIGNS}]|{_CODES}"
+# Ordinals, times of day, dates, and what only follows a number in a label or a code.
+_NO_UNIT = r"(?i:st|nd|rd|th|[ap]m|/\d.*|[a-z]{1,3}\d{2}.*|x\d+)[)]?$"
+# One word, or two as in `mm Hg`. It may go on as `mL/min/1.73m2` does.
+_UNIT = (
+    rf"[%\u2030{_SIGNS}]|(?!{_NO_UNIT})"
+    r"(?:[^\W\d_]|[\u00b0/])[\w/^.*%]{0,19}(?: (?:Hg|H2O|[CF]|m2|old))?"
+)
 
 
 def label_of(value: Any) -> str:
@@ -94,6 +111,10 @@ def is_plain_number(label: str) -> bool:
     return _NUMBER.fullmatch(level_key(label)) is not None
 
 
+def is_currency(unit: str) -> bool:
+    return re.fullmatch(_CURRENCY, unit) is not None
+
+
 def parse_number(label: str, unit: str = "") -> float:
     """NaN for a missing value, and infinity for text that is no number, or is in another `unit`.
 
@@ -104,9 +125,98 @@ def parse_number(label: str, unit: str = "") -> float:
         return float(key)
     if key in MISSING or label in MISSING:
         return math.nan
-    value, written = split_amount(label) or (math.inf, "")
-    expected = loose(written) in ("", loose(unit)) or (not unit and is_currency(written))
-    return value if expected else math.inf
+    return (_read_amount(label, _amount_in(unit)) or (math.inf, ""))[0]
+
+
+def split_amount(text: str) -> tuple[float, str] | None:
+    """The number and its unit, which may be "", "%" or a currency; or None for any other text."""
+    return _read_amount(text, _amount(_CURRENCY, _UNIT))
+
+
+def _read_amount(text: str, grammar: re.Pattern[str]) -> tuple[float, str] | None:
+    parts = grammar.fullmatch(" ".join(text.replace(_MINUS, "-").split()))
+    if parts is None:
+        return None
+    outer, currency, _, inner, digits, with_comma, unit = parts.groups("")
+    value = float(re.sub(f"[{_GAPS}]", "", digits or with_comma.replace(".", "").replace(",", ".")))
+    is_negative = outer + inner in ("-", "(")
+    return -value if is_negative else value, currency or unicodedata.normalize("NFKC", unit)
+
+
+def number_sql(text: str, unit: str = "") -> str:
+    """`parse_number` of the SQL expression `text`. Null is missing too."""
+    amount = f"(?U)^(?:{_amount_in(unit).pattern})$|.+"
+    # As `-1,200;` or `(;1.200,50`, with the digits of a decimal comma after the semicolon.
+    parts = f"regexp_replace(replace(t, '{_MINUS}', '-'), {literal(amount)}, '$1$4$5;$6')"
+    pointed = "IF(endswith(n, ';'), n, translate(n, ',.', '.'))"
+    value = f"try_cast(translate({pointed}, {literal(f'(;{_GAPS}')}, '-') AS DOUBLE)"
+    marks = {mark for mark in MISSING if mark == mark.lower()}
+    cased = {mark for mark in MISSING if mark.lower() not in marks}
+    unusual = (
+        f"IF(t IS NULL OR lower(t) IN ({literals(marks)}) OR t IN ({literals(cased)}), "
+        f"double('nan'), coalesce({_plain_sql('t')}, {let('n', parts, value)}, double('inf')))"
+    )
+    return f"coalesce({_cast_if_plain(text)}, {let('t', tidy_sql(text), unusual)})"
+
+
+def plain_number_sql(text: str) -> str:
+    """The value of the SQL expression `text` if it `is_plain_number`, and else null."""
+    return let("t", tidy_sql(text), _plain_sql("t"))
+
+
+def tidy_sql(text: str) -> str:
+    """Trimmed, and with one space for each run of what `str.split` takes for spaces."""
+    spaces = literal(r"(?U)[\s\x1c-\x1f]+")
+    return f"trim(regexp_replace(CAST({text} AS STRING), {spaces}, ' '))"
+
+
+def _plain_sql(tidy: str) -> str:
+    truths = " ".join(f"WHEN '{word}' THEN {number}D" for word, number in _TRUTH.items())
+    return f"CASE lower({tidy}) {truths} ELSE {_cast_if_plain(tidy)} END"
+
+
+def _cast_if_plain(text: str) -> str:
+    """A cast alone would also read `1d`, `0x1p3` and `Infinity`."""
+    return f"IF({text} RLIKE '^{_NUMBER.pattern}$', try_cast({text} AS DOUBLE), NULL)"
+
+
+@cache
+def _amount(currency: str, unit: str) -> re.Pattern[str]:
+    """Numbers as people write them: `$1,200`, `(35.50)`, `45%` and `72 kg`.
+
+    Brackets make a number negative. A comma separates thousands if it can, and is otherwise a
+    decimal mark only beside a unit: a bare `1,5` may be a list.
+    """
+    whole = "(?:[1-9][0-9]{{0,2}}(?:[{}][0-9]{{3}})+|[0-9]+)".format
+    return re.compile(
+        "(?=.{1,80}$)(?=[^()]*(?:[(][^()]*[)][^()]*)?$)"  # short, and any bracket is closed
+        "(?![-+(][^0-9]*[-+(])"  # one sign at most
+        f"([-+(])? ?(?:({currency})|()) ?([-+(])?"  # so \3 matches only if there is no currency
+        f"(?:((?>{whole(_GAPS)}(?:[.][0-9]*)?(?:[eE][-+]?[0-9]+)?|[.][0-9]+))"
+        rf"|({whole('. ')},[0-9]++)(?!\3[ )]*$))[)]?"
+        r"(?: |(?![^\W\d_gmhdsLy][)]?$))"  # most single letters make a code, as in `3B`
+        rf"(?:\3({unit}))?[)]?"
+    )
+
+
+@cache
+def _amount_in(unit: str) -> re.Pattern[str]:
+    if not unit:
+        return _amount(_CURRENCY, f"[{_SIGNS}]|{_CODES}")  # `5K$` is not five dollars
+    forms = _forms()
+    letters = (f"[{re.escape(c + forms.get(loose(c), '').replace(c, ''))}]" for c in unit.strip())
+    spellings = "|".join(["".join(letters), *map(re.escape, forms.get(loose(unit), ""))])
+    return _amount(f"(?={_CURRENCY})(?:{spellings})", spellings)
+
+
+@cache
+def _forms() -> dict[str, str]:
+    """The characters that stand for each text: a capital for its letter, or a power for a digit."""
+    forms = defaultdict[str, str](str)
+    for character in map(chr, range(0x10000)):
+        if character.isalnum() or unicodedata.category(character) == "Sc":
+            forms[loose(unicodedata.normalize("NFKC", character))] += character
+    return forms
 
 
 def name_matches(pattern: str, name: str) -> bool:
