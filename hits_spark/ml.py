@@ -24,7 +24,7 @@ from hits_spark.descriptions import OPTIONS
 from hits_spark.descriptions.docstrings import documented
 from hits_spark.errors import HITSError
 from hits_spark.postestimation.score_options import ScoreOptions
-from hits_spark.spark.boards import clear, has_jvm
+from hits_spark.spark.claims import clear, has_jvm
 
 __all__ = ["HITSEstimator", "HITSTransformer"]
 

@@ -8,7 +8,7 @@ from pyspark.sql import SparkSession
 from hits_spark.api.model import HITSModel
 from hits_spark.postestimation.score_options import ScoreOptions
 from hits_spark.spark.ship import ship
-from hits_spark.spark.structs import struct_udf
+from hits_spark.spark.udf import struct_udf
 from hits_spark.tables.local import LocalTable
 
 __all__ = ["register"]

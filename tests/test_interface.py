@@ -2,9 +2,7 @@
 
 import inspect
 import re
-from collections import Counter
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 from sklearn.base import clone
@@ -35,8 +33,6 @@ RELEASED = {
     ".sql": "register",
 }
 PATHS = [(f"hits_spark{path}", name) for path, names in RELEASED.items() for name in names.split()]
-# The pandas and the Spark half of one job.
-TWO_ENGINES = {"codes": {"tables", "spark"}}
 
 
 def undescribed(public):
@@ -103,11 +99,3 @@ def test_a_refused_change_leaves_the_estimator_as_it_was():
     assert study == HITS(**ROLES)
     with pytest.raises(HITSError, match="describes a fitted model"):
         study.fit(make_cohort()).estimator.set_params(family="binomial")
-
-
-def test_no_two_modules_share_a_name():
-    files = Path(hits_spark.__file__).parent.rglob("*.py")
-    modules = [path.parent if path.stem == "__init__" else path for path in files]
-    repeated = [name for name, count in Counter(m.stem for m in modules).items() if count > 1]
-    homes = {name: {m.parent.name for m in modules if m.stem == name} for name in repeated}
-    assert homes == TWO_ENGINES

@@ -57,9 +57,8 @@ class Workspace:
         if self.spark is None:
             write_frame(frame, str(folder), format=format, partition_by=partition_by)
             return frame
-        from hits_spark.spark.sinks import write_spark
+        from hits_spark.spark.sinks import read_back, write_spark
         from hits_spark.spark.sources import spark_path
-        from hits_spark.spark.writers import read_back
 
         write_spark(frame, str(folder), format=format, partition_by=partition_by)
         return read_back(frame, spark_path(folder), format) if format in TYPED else frame
@@ -70,7 +69,7 @@ class Workspace:
             return frame[list(names)].assign(**constants)
         from pyspark.sql.functions import lit
 
-        from hits_spark.spark.writers import identifier
+        from hits_spark.spark.sinks import identifier
 
         chosen = frame if names == frame.columns else frame.selectExpr(*map(identifier, names))
         return (
@@ -92,7 +91,7 @@ def _identity(source: str, frame: Any, version: int | None) -> Input:
         states = {file.resolve(): file.stat() for file in part_files(path)}
         files = [f"{name} {state.st_size} {state.st_mtime_ns}" for name, state in states.items()]
         return Input(str(path.resolve()), None, files)
-    from hits_spark.spark.csv_text import SPARK_ERRORS
+    from hits_spark.spark.sources import SPARK_ERRORS
 
     with suppress(*SPARK_ERRORS):  # a governed table does not show its files
         return Input(source, None, [] if frame is None else frame.inputFiles())

@@ -10,10 +10,6 @@ if TYPE_CHECKING:
 __all__ = ["BuiltCohort", "build_cohort", "untreated_patients"]
 
 
-def __dir__() -> list[str]:
-    return __all__
-
-
 def __getattr__(name: str) -> Any:
     """Imported on first use, because the command reads a definition before it does any work."""
     if name not in __all__:

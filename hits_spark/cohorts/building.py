@@ -6,10 +6,9 @@ from typing import Any
 from hits_spark.cohorts.built import BuiltCohort, Recruitment
 from hits_spark.cohorts.code_sets import CodeSets
 from hits_spark.cohorts.definition import Definition
-from hits_spark.cohorts.entry import Entry
+from hits_spark.cohorts.entry import Attrition, Entry
 from hits_spark.cohorts.event_tables import Records
 from hits_spark.cohorts.opening import open_records
-from hits_spark.cohorts.tallies import Tallies
 from hits_spark.cohorts.timelines import Timelines
 from hits_spark.cohorts.windows import IN_UNIT, Windows
 from hits_spark.descriptions.cohort_options import COHORT_COLUMNS, COHORT_OPTIONS
@@ -62,21 +61,21 @@ def build(records: Records, definition: Definition, at: Any = None) -> BuiltCoho
     index = None if at is None else f"CAST('{_moment(at)}' AS {db.timestamp})"
     entry = Entry(Timelines(sets, definition, index))
     entries, steps = entry.view(), len(entry.steps())
-    tallies = Tallies.of(entry, entries)
-    tallies.check()
+    attrition = Attrition.of(entry, entries)
+    attrition.check()
 
     entrants = f"SELECT * FROM {entries} WHERE passed = {steps} AND subject_id IS NOT NULL"
     windows = Windows(sets, definition, db.view("entrants", entrants))
     # A model needs its columns, though nobody to be scored has a known age or sex.
-    personal = [name for name in ("age", "sex") if index or tallies.total(name, steps)]
+    personal = [name for name in ("age", "sex") if index or attrition.total(name, steps)]
     patients, columns = _patients(entry, windows, personal)
-    problems = {**records.problems, **tallies.faults(), **_check_patients(records, patients)}
+    problems = {**records.problems, **attrition.faults(), **_check_patients(records, patients)}
     names, unnamed = _code_names(records, patients, columns)
     if records.concepts:
         problems["codes of the features are not in concept, and have no name"] = unnamed
     present = {what: int(count) for what, count in problems.items() if count}
     frame = db.frame(f"SELECT {', '.join(columns)} FROM {patients}")
-    return BuiltCohort(frame, names, Recruitment(definition, tallies.remaining(), present))
+    return BuiltCohort(frame, names, Recruitment(definition, attrition.remaining(), present))
 
 
 def _moment(at: Any) -> str:

@@ -83,7 +83,7 @@ def _at(place: str, spark: Any, options: ReadOptions) -> Records:
 def _files_under(place: str, spark: Any) -> list[str]:
     """Relative to the folder."""
     if formats.is_uri(place):
-        from hits_spark.spark.listing import files_under
+        from hits_spark.spark.sources import files_under
 
         return files_under(spark, place)
     path = Path(place).expanduser()
@@ -105,7 +105,7 @@ def _in_folder(root: str, files: list[str]) -> dict[str, str]:
 
 def _in_schema(place: str, spark: Any) -> dict[str, str]:
     """Empty if `place` is itself a table."""
-    from hits_spark.spark.listing import existing_tables
+    from hits_spark.spark.sources import existing_tables
 
     names = existing_tables(spark, place.removeprefix(formats.TABLE_PREFIX), omop.TABLES)
     return {name: f"{place}.{name}" for name in names}
@@ -114,7 +114,7 @@ def _in_schema(place: str, spark: Any) -> dict[str, str]:
 def _shards(paths: list[str], spark: Any) -> Any:
     """Only the standard columns, since the others may differ from shard to shard."""
     if spark is not None:
-        from hits_spark.spark.listing import read_shards
+        from hits_spark.spark.sources import read_shards
 
         return read_shards(spark, paths)
     tables = (read_arrow(path, ReadOptions()) for path in paths)

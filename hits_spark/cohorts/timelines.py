@@ -37,7 +37,7 @@ class Timelines:
         return self.sets.records.db
 
     def view(self) -> str:
-        columns = [*self._general(), *self._history(), *self._afterwards(), *self._tallies()]
+        columns = [*self._general(), *self._history(), *self._afterwards(), *self._counts()]
         query = f"SELECT subject_id, {', '.join(columns)} FROM ({self._indexed()}) GROUP BY 1"
         return self.db.view("timelines", query)
 
@@ -120,7 +120,7 @@ class Timelines:
             lapses = "is_own AND (renewal IS NULL OR renewal > lapse)"
             yield f"min(CASE WHEN {lapses} THEN lapse END) AS stop_time"
 
-    def _tallies(self) -> Iterator[str]:
+    def _counts(self) -> Iterator[str]:
         yield "sum(events) AS events"
         for at in range(len(FAULTS)):
             yield f"sum(CASE WHEN fault = {at} THEN events ELSE 0 END) AS fault_{at}"

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from hits_spark.errors import HITSError
-from hits_spark.files.claims import Claim, LocalBoard, claimed
+from hits_spark.files.claims import Claim, LocalClaimStore, claimed
 
 _AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
@@ -37,7 +37,7 @@ def sole_stage(path: Path, target: Path) -> Iterator[tuple[Path, Claim]]:
     """An empty folder beside `path`. While it lasts, another job that asks for one is refused."""
     with ExitStack() as held:
         try:
-            claim = held.enter_context(claimed(LocalBoard(path), target))
+            claim = held.enter_context(claimed(LocalClaimStore(path), target))
             for abandoned in path.parent.glob(f".{glob.escape(path.name)}.staging-*"):
                 shutil.rmtree(abandoned, ignore_errors=True)
             staged = path.with_name(f".{path.name}.staging-{uuid.uuid4().hex[:12]}")

@@ -25,7 +25,7 @@ _SECONDS_TO_STEP_BACK = 30
 _HOST = re.sub(r"[^A-Za-z0-9.]", "_", socket.gethostname())[:40]
 
 
-class Board(Protocol):
+class ClaimStore(Protocol):
     """Where the claims on one output are posted."""
 
     def post(self, job: str) -> None: ...
@@ -37,7 +37,7 @@ class Board(Protocol):
 
 
 @dataclass(frozen=True)
-class LocalBoard:
+class LocalClaimStore:
     """Hidden files beside `path`."""
 
     path: Path
@@ -63,21 +63,21 @@ class LocalBoard:
 
 @dataclass(frozen=True)
 class Claim:
-    board: Board
+    store: ClaimStore
     target: object
     job: str
 
     def confirm(self) -> None:
         """Call before publishing: a job that fell silent may have lost its claim and its stage."""
-        if self.job not in self.board.posted():
+        if self.job not in self.store.posted():
             raise HITSError(f"Another job took over {self.target}. Give each job its own output.")
 
 
 @contextmanager
-def claimed(board: Board, target: object, patience: float = 2) -> Iterator[Claim]:
+def claimed(store: ClaimStore, target: object, patience: float = 2) -> Iterator[Claim]:
     """Hold the only claim on `target`, after waiting at most `patience` seconds for it."""
     claim, ended = (
-        Claim(board, target, f"{_HOST}-{os.getpid()}-{uuid.uuid4().hex[:8]}"),
+        Claim(store, target, f"{_HOST}-{os.getpid()}-{uuid.uuid4().hex[:8]}"),
         threading.Event(),
     )
     renewal = threading.Thread(target=_renew, args=(claim, ended), daemon=True)
@@ -91,24 +91,24 @@ def claimed(board: Board, target: object, patience: float = 2) -> Iterator[Claim
             renewal.join()
         # A claim that cannot be withdrawn lapses, and the block's own error is the one to tell.
         with suppress(Exception):
-            board.withdraw(claim.job)
+            store.withdraw(claim.job)
 
 
 def _acquire(claim: Claim, patience: float) -> None:
-    board, start = claim.board, time.monotonic()
+    store, start = claim.store, time.monotonic()
     while True:
-        posted = board.posted()
+        posted = store.posted()
         is_posted = posted.pop(claim.job, None) is not None
         rivals = sorted(job for job, when in posted.items() if _is_running(job, when))
         if not rivals and is_posted:
             break
         if not rivals:
-            board.post(claim.job)
+            store.post(claim.job)
             continue
         # Of jobs that start together, all but the first by name step back. It waits for them.
         is_first = is_posted and claim.job < rivals[0]
         if is_posted and not is_first:
-            board.withdraw(claim.job)
+            store.withdraw(claim.job)
         if time.monotonic() - start > patience + is_first * _SECONDS_TO_STEP_BACK:
             raise HITSError(
                 f"Another job ({rivals[0]}) is writing {claim.target}. Wait for it, or give each "
@@ -117,7 +117,7 @@ def _acquire(claim: Claim, patience: float) -> None:
             )
         time.sleep(0.05)
     for dead in posted:
-        board.withdraw(dead)
+        store.withdraw(dead)
 
 
 def _is_running(job: str, last_posted: float) -> bool:
@@ -136,4 +136,4 @@ def _renew(claim: Claim, ended: threading.Event) -> None:
     while not ended.wait(_RENEWAL_SECONDS):
         with suppress(Exception):  # the next renewal may succeed, and `confirm` has the last word
             claim.confirm()
-            claim.board.post(claim.job)
+            claim.store.post(claim.job)

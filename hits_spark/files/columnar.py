@@ -10,7 +10,7 @@ from pyarrow import fs
 from hits_spark.errors import HITSError
 from hits_spark.files import limits
 from hits_spark.files.compression import blocks, compression_of, joined
-from hits_spark.files.extras import library
+from hits_spark.files.formats import library
 from hits_spark.files.type_inference import check_unique
 
 _FORMATS = {

@@ -4,8 +4,10 @@ import os
 import re
 from collections import deque
 from collections.abc import Sequence
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
+from types import ModuleType
 
 from hits_spark.errors import HITSError
 from hits_spark.files import limits
@@ -111,3 +113,16 @@ def check_flat(source: str, files: Sequence[object]) -> None:
         raise HITSError(
             f"{source} has subfolders, which only Parquet and ORC tables may. Name one of them."
         )
+
+
+def library(module: str, extra: str, purpose: str) -> ModuleType:
+    """A format's reader that is installed only where it is needed."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise HITSError(f"{purpose} needs an extra: pip install 'hits-spark[{extra}]'") from None
+
+
+def without_globs(path: str) -> str:
+    """A path that Spark takes literally."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)

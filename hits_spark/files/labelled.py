@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.files.compression import compression_of, seekable
-from hits_spark.files.extras import library
+from hits_spark.files.formats import library
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.typed import tidy
 from hits_spark.tables.labels import label_of, quoted

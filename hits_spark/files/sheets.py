@@ -19,7 +19,7 @@ from openpyxl.utils import cell as addresses  # type: ignore[import-untyped]
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.files import limits
 from hits_spark.files.compression import blocks, joined
-from hits_spark.files.extras import library
+from hits_spark.files.formats import library
 from hits_spark.files.layout import HEAD_LINES, find_header
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.type_inference import SPACES

@@ -17,8 +17,7 @@ from hits_spark.errors import HITSError
 from hits_spark.files import formats
 from hits_spark.files.atomic import staged_folder, without_seeking
 from hits_spark.files.delivery import partition_folder
-from hits_spark.files.export import defuse, nested_text
-from hits_spark.files.xlsx import row_limit, write_xlsx
+from hits_spark.files.export import defuse, nested_text, row_limit, write_xlsx
 
 
 def write_frame(

@@ -13,7 +13,7 @@ from mlflow.utils.credentials import get_default_host_creds
 from mlflow.utils.rest_utils import http_request
 
 from hits_spark.errors import HITSError
-from hits_spark.files.claims import LocalBoard, claimed
+from hits_spark.files.claims import LocalClaimStore, claimed
 from hits_spark.mlflow.store import explained, sqlite_file, without_secrets
 
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
@@ -65,7 +65,7 @@ def _open_sqlite(file: Path) -> None:
     uri = f"sqlite:///{file}"
     file.parent.mkdir(parents=True, exist_ok=True)
     writable = os.access(file.parent, os.W_OK)
-    with claimed(LocalBoard(file), file, _SECONDS_TO_CREATE) if writable else nullcontext():
+    with claimed(LocalClaimStore(file), file, _SECONDS_TO_CREATE) if writable else nullcontext():
         _connect(uri)
         mlflow.MlflowClient(uri).search_experiments(max_results=1)
 

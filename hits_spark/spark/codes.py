@@ -10,8 +10,8 @@ from pyspark.sql import types as T
 from hits_spark.spark.cores import core_count
 from hits_spark.spark.storing import stored
 from hits_spark.spark.table import SparkTable
+from hits_spark.tables.codes import WHOLE_NUMBER, WITH_EXPONENT, Matches, require_exact
 from hits_spark.tables.labels import MISSING, number_sql
-from hits_spark.tables.matching import WHOLE_NUMBER, WITH_EXPONENT, Matches, require_exact
 
 _ROWS_A_TASK = 4_000_000
 _CORES_IF_UNKNOWN = 8

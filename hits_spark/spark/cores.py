@@ -1,12 +1,15 @@
-"""Give every core a share of a table whose files would leave some of them idle."""
+"""Share the cores: a slice of the table for each, and no more threads than a task has."""
 
+from contextlib import AbstractContextManager
 from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pyspark import TaskContext
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from threadpoolctl import threadpool_limits
 
 from hits_spark.core.arrays import Array
 from hits_spark.spark.ship import is_connect
@@ -82,3 +85,9 @@ def _busiest(sizes: Array, cores: int) -> int:
     for size in sizes:
         loads[loads.argmin()] += size
     return int(loads.max())
+
+
+def task_threads() -> AbstractContextManager[Any]:
+    """As many BLAS threads as `spark.task.cpus`. Runs on an executor."""
+    context = TaskContext.get()
+    return threadpool_limits(context.cpus() if context else 1, user_api="blas")

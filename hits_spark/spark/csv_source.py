@@ -4,6 +4,7 @@ The driver sees only the first lines. One pass on the executors then checks ever
 the kinds of cell in each column, and the frame that is returned casts accordingly.
 """
 
+import io
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 
@@ -11,26 +12,75 @@ from pyspark.sql import DataFrame, SparkSession
 
 from hits_spark.errors import HITSError
 from hits_spark.files import type_inference
-from hits_spark.files.charset import guess_encoding, marked_encoding, undecodable
+from hits_spark.files.charset import SAMPLE_LINES, guess_encoding, marked_encoding, undecodable
 from hits_spark.files.delimited import ragged
-from hits_spark.files.layout import FOOTER, HEAD_LINES, broken_quote, find_layout
+from hits_spark.files.formats import without_globs
+from hits_spark.files.layout import FOOTER, HEAD_LINES, Header, broken_quote, find_layout
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.type_inference import CodeShape, Column, Kind, Notation
-from hits_spark.spark.csv_text import (
-    CsvText,
-    head_bytes,
-    head_lines,
-    mixes_line_ends,
-    non_ascii_lines,
-    translated,
-)
 from hits_spark.tables.labels import MISSING
 from hits_spark.tables.quoting import literal, literals
 
+_UNICODE = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
+_MAX_LINE_BYTES = 2**22
 _BLANK = literal(r"^[\x00-\x20\xa0]*$")
 _FOOTER = literal(f"^(?:{FOOTER})$")
 _NO_PATIENT = literal(rf"^(?:[\x00-\x20\xa0]*|{FOOTER})$")
 _MISSING = literals(MISSING)
+
+
+@dataclass(frozen=True)
+class CsvText:
+    """Files of one encoding and layout, split into columns `c0`, `c1`, ... and `malformed`."""
+
+    spark: SparkSession
+    source: str
+    files: list[str]
+    encoding: str
+    delimiter: str
+    header: Header
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"c{at}" for at in range(len(self.header.names))]
+
+    @property
+    def row(self) -> str:
+        """SQL for a row's cells as one string, to tell headers and empty rows from data."""
+        return f"concat_ws({literal(chr(31))}, {', '.join(self.columns)})"
+
+    def read(self, *, multiline: bool) -> DataFrame:
+        reader = self.spark.read.options(
+            sep=self.delimiter,
+            encoding=_UNICODE.get(self.encoding, "ISO-8859-1"),
+            multiLine=multiline or self.encoding.startswith("utf-16"),
+            escape='"',
+            ignoreLeadingWhiteSpace=True,
+            ignoreTrailingWhiteSpace=True,
+            maxColumns=max(20_480, 2 * len(self.columns)),
+            mode="PERMISSIVE",  # FAILFAST would print the row
+            columnNameOfCorruptRecord="malformed",
+        )
+        schema = ", ".join(f"{name} STRING" for name in [*self.columns, "malformed"])
+        return reader.schema(schema).csv([without_globs(file) for file in self.files])
+
+    def decoded(self, cell: str) -> str:
+        """SQL for a cell's true text. Spark 4 refuses code pages, so they are read as Latin-1."""
+        if self.encoding in _UNICODE:
+            return cell
+        characters = [bytes([byte]).decode(self.encoding, "replace") for byte in range(256)]
+        changed = {chr(byte): true for byte, true in enumerate(characters) if true != chr(byte)}
+        return _translated(cell, changed) if changed else cell
+
+    def __post_init__(self) -> None:
+        every_byte = bytes(range(256))
+        one_by_one = "".join(bytes([byte]).decode(self.encoding, "replace") for byte in every_byte)
+        single_byte = every_byte.decode(self.encoding, "replace") == one_by_one
+        if self.encoding not in _UNICODE and not (single_byte and one_by_one[:128].isascii()):
+            raise HITSError(
+                f"Spark cannot read a large or remote file in {self.encoding}. Save {self.source} "
+                "as UTF-8, or use --engine local."
+            )
 
 
 @dataclass
@@ -47,12 +97,12 @@ def read_csv(spark: SparkSession, source: str, files: list[str], options: ReadOp
     head = head_bytes(spark, files[0], HEAD_LINES + (options.header_row or 0))
     stated = marked_encoding(head, options.encoding)
     encoding = stated or guess_encoding(source, head.splitlines(), options)
-    delimiter, header = find_layout(source, head_lines(head, encoding), options)
+    delimiter, header = find_layout(source, _head_lines(head, encoding), options)
     text = CsvText(spark, source, files, encoding, delimiter, header)
     top = _top_rows(text)
     survey = _survey(text, top)
     if survey.faults["garbled"] and not stated:
-        encoding = guess_encoding(source, non_ascii_lines(spark, files), options)
+        encoding = guess_encoding(source, _non_ascii_lines(spark, files), options)
         return read_csv(spark, source, files, replace(options, encoding=encoding))
     _check(text, survey)
 
@@ -149,7 +199,7 @@ def _survey(text: CsvText, top: str) -> _Survey:
 def _check(text: CsvText, survey: _Survey) -> None:
     if count := survey.faults["garbled"]:
         raise undecodable(f"{text.source}, in {count:,} cells,", text.encoding)
-    if (survey.faults["quote"] or survey.faults["ragged"]) and mixes_line_ends(text):
+    if (survey.faults["quote"] or survey.faults["ragged"]) and _mixes_line_ends(text):
         raise HITSError(
             f"{text.source} mixes kinds of line end (Windows, Unix or old Mac), which Spark cannot "
             "split. Save it with one kind, or use --engine local."
@@ -172,7 +222,7 @@ def _value(text: CsvText, column: Column, notation: Notation, survey: _Survey) -
     raw, kinds = f"c{column.position}", survey.kinds[column.position]
     unusual = column.position in survey.unusual
     cell = _trimmed(text.decoded(raw)) if unusual else raw
-    number = translated(cell, notation.replacements)
+    number = _translated(cell, notation.replacements)
     if column.type == "string":
         value = cell
         if column.respell:
@@ -189,3 +239,41 @@ def _value(text: CsvText, column: Column, notation: Notation, survey: _Survey) -
 
 def _trimmed(cell: str) -> str:
     return f"trim(BOTH {literal(type_inference.SPACES)} FROM {cell})"
+
+
+def head_bytes(spark: SparkSession, file: str, lines: int) -> bytes:
+    text = spark.read.text(without_globs(file), lineSep="\n")
+    rows = text.selectExpr(f"substring(CAST(value AS BINARY), 1, {_MAX_LINE_BYTES})").take(lines)
+    return b"\n".join(row[0] for row in rows)
+
+
+def _head_lines(head: bytes, encoding: str) -> list[str]:
+    # The head may stop inside a character. Bad bytes elsewhere are found by the full pass.
+    text = head.decode(encoding, errors="ignore").removeprefix("\ufeff")
+    return list(io.StringIO(text, newline=None))
+
+
+def _non_ascii_lines(spark: SparkSession, files: list[str]) -> list[bytes]:
+    text = spark.read.text([without_globs(file) for file in files])
+    unusual = text.where("value RLIKE " + literal(r"[^\x00-\x7f]"))
+    return [bytes(row[0]) for row in unusual.selectExpr("CAST(value AS BINARY)").take(SAMPLE_LINES)]
+
+
+def _mixes_line_ends(text: CsvText) -> bool:
+    """Whether the first file does. A last line with no end is no evidence."""
+    lines = text.spark.read.text(without_globs(text.files[0]), lineSep="\n")
+    mac, windows = literal("\r."), literal("\r")
+    kind = (
+        f"CASE WHEN value RLIKE {mac} THEN 'mac' WHEN endswith(value, {windows}) THEN 'windows' END"
+    )
+    counts = {
+        row[0]: row[1] for row in lines.selectExpr(f"{kind} AS k").groupBy("k").count().collect()
+    }
+    return len([kind for kind, count in counts.items() if kind or count > 1]) > 1
+
+
+def _translated(cell: str, replacements: dict[str, str]) -> str:
+    """SQL that replaces characters. `translate` deletes those past the end of its second list."""
+    ordered = sorted(replacements, key=lambda old: not replacements[old])
+    new = "".join(replacements[old] for old in ordered)
+    return f"translate({cell}, {literal(''.join(ordered))}, {literal(new)})"

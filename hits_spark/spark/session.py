@@ -10,9 +10,9 @@ from pathlib import Path
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
-from hits_spark.files.claims import LocalBoard, claimed
+from hits_spark.files.claims import LocalClaimStore, claimed
 from hits_spark.spark import SHOW_ERRORS
-from hits_spark.spark.boards import has_jvm
+from hits_spark.spark.claims import has_jvm
 
 # A ceiling, taken only as needed. Writing 5,000 columns on two cores ran out of 4 GB.
 _LOCAL_HEAP = "10g"
@@ -34,7 +34,9 @@ def session(master: str | None, *, tables: bool = False) -> Iterator[SparkSessio
             if tables and not (is_remote or _is_submitted() or _is_configured()):
                 # Hive's catalog is then a database here, which one process can open at a time.
                 metastore = Path("metastore_db").absolute()
-                undo.enter_context(claimed(LocalBoard(metastore), f"the catalog in {metastore}"))
+                undo.enter_context(
+                    claimed(LocalClaimStore(metastore), f"the catalog in {metastore}")
+                )
                 builder = builder.enableHiveSupport()
             spark = builder.getOrCreate()
             undo.callback(spark.stop)

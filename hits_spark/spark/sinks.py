@@ -1,14 +1,20 @@
 """Write a Spark frame, evaluating it once and leaving earlier output whole until the end."""
 
+import os
+import re
 import uuid
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructType, UserDefinedType
 
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.files import formats
 from hits_spark.files.atomic import already_exists, staged_folder, without_seeking
 from hits_spark.files.claims import claimed
@@ -19,14 +25,28 @@ from hits_spark.files.delivery import (
     require_same_columns,
     require_same_levels,
 )
-from hits_spark.files.xlsx import row_limit, write_xlsx
-from hits_spark.spark.boards import HadoopFolder, board_for, has_jvm
-from hits_spark.spark.csv_text import SPARK_ERRORS, without_globs
-from hits_spark.spark.sources import first_line, no_delta, spark_path
-from hits_spark.spark.table_sink import in_batch, write_table
-from hits_spark.spark.writers import read_back, types_of, writer
+from hits_spark.files.export import FORMULA, defuse, row_limit, write_xlsx
+from hits_spark.files.formats import without_globs
+from hits_spark.spark.claims import HadoopFolder, claim_store_for, has_jvm
+from hits_spark.spark.session import STARTED_BY_THE_JOB
+from hits_spark.spark.sources import (
+    SPARK_ERRORS,
+    VERSIONED,
+    first_line,
+    no_delta,
+    provider_of,
+    spark_path,
+)
+from hits_spark.tables.quoting import column_sql, identifier, literal
 
 Result = TypeVar("Result")
+
+_OVERWRITE_MODE = "spark.sql.sources.partitionOverwriteMode"
+_CURRENT = "SELECT current_catalog(), current_database()"
+_PART = r"(?:`[^`]+`|\w+)"
+_NAME = re.compile(rf"(?:(?P<namespace>{_PART}(?:\.{_PART})*)\.)?(?P<table>{_PART})")
+# A quarter of Parquet's default. The writer holds a whole row group, and a wide one slows it.
+_ROW_GROUP_BYTES = 32 * 2**20
 
 
 def write_spark(
@@ -65,7 +85,7 @@ def publish(
     try:
         if target.startswith(formats.TABLE_PREFIX):
             name = target.removeprefix(formats.TABLE_PREFIX)
-            return write_table(frame, name, delivery, inspect, may_refuse)
+            return _write_table(frame, name, delivery, inspect, may_refuse)
         if delivery.format != "delta" and has_jvm(frame.sparkSession):
             return _write_by_renaming(frame, target, delivery, inspect)
         if may_refuse:
@@ -153,7 +173,7 @@ def _write_in_place(
 ) -> Result:
     """Spark Connect cannot rename a folder, so this is Spark's own overwrite."""
     rows, path = _without_batch(frame, delivery), target
-    with claimed(board_for(frame.sparkSession, target), target) as claim:
+    with claimed(claim_store_for(frame.sparkSession, target), target) as claim:
         if delivery.batch:
             _require_appendable(frame, target, delivery)
             path = f"{target}/{partition_folder(*delivery.batch)}"
@@ -181,5 +201,176 @@ def _require_appendable(frame: DataFrame, target: str, delivery: Delivery) -> No
         require_same_levels(target, levels_of(f"/{inside}"), delivery.levels)
         earlier = frame.sparkSession.read.format(delivery.format).load(without_globs(target))
         require_same_columns(
-            target, types_of(earlier, but=delivery.levels), types_of(frame, but=delivery.levels)
+            target, _types_of(earlier, but=delivery.levels), _types_of(frame, but=delivery.levels)
         )
+
+
+def _write_table(
+    frame: DataFrame,
+    name: str,
+    delivery: Delivery,
+    inspect: Callable[[DataFrame], Result],
+    may_refuse: bool,
+) -> Result:
+    """Delta and Iceberg commit all at once, and settle between writers by themselves.
+
+    A plain table of files does neither, so its writer holds a claim, and stages the rows first.
+    """
+    spark = frame.sparkSession
+    if not _NAME.fullmatch(name):
+        raise HITSError(f"{name!r} is not a table's name. Write it as catalog.schema.table.")
+    folder = _folder_if_plain(spark, name, delivery.format)
+    if folder is None:
+        _require_room(frame, name, delivery)
+        if not may_refuse:
+            _commit(frame, name, delivery)
+            return inspect(spark.table(name).where(in_batch(delivery)))
+        with _staged(frame, name, delivery) as stage:
+            result = inspect(spark.table(stage))
+            _commit(spark.table(stage), name, delivery)
+        return result
+    with claimed(claim_store_for(spark, folder), f"the table {name}") as claim:
+        _require_room(frame, name, delivery)
+        with _staged(frame, name, delivery) as stage:
+            result = inspect(spark.table(stage))
+            claim.confirm()
+            if delivery.batch and spark.catalog.tableExists(name):
+                _replace_partition(spark, stage, name, delivery)
+            else:
+                _commit(spark.table(stage), name, delivery)
+            claim.confirm()
+    return result
+
+
+def in_batch(delivery: Delivery) -> str:
+    """SQL that is true of the rows that `delivery` brings."""
+    if delivery.batch is None:
+        return "true"
+    column, label = delivery.batch
+    return f"{identifier(column)} = {literal(label)}"
+
+
+def _folder_if_plain(spark: SparkSession, name: str, format: str) -> str | None:
+    """Where a plain table of this name would lie. None for a table that commits by itself."""
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return None
+    namespace, table = _NAME.fullmatch(name).groups()  # type: ignore[union-attr]
+    namespace = namespace or ".".join(map(identifier, spark.sql(_CURRENT).collect()[0]))
+    facts = dict(map(tuple, spark.sql(f"DESCRIBE NAMESPACE {namespace}").collect()))
+    if facts.get("Catalog Name") != "spark_catalog":
+        return None
+    if spark.conf.get("spark.sql.catalogImplementation", "in-memory") == "in-memory":
+        _tell_of_memory(spark, name)
+    provider = provider_of(spark, name) if spark.catalog.tableExists(name) else None
+    default = spark.conf.get("spark.sql.sources.default") if format == "parquet" else format
+    if (provider or default) in VERSIONED:
+        return None
+    return f"{facts['Location']}/{table.strip('`').lower()}"
+
+
+def _tell_of_memory(spark: SparkSession, name: str) -> None:
+    if spark.conf.get("spark.sql.catalog.spark_catalog", None) not in (None, "builtin"):
+        return
+    fact = (
+        f"This Spark keeps its catalog in memory, so the table {name} is forgotten when it stops."
+    )
+    if spark.conf.get(STARTED_BY_THE_JOB, None):
+        raise HITSError(
+            f"{fact} Set spark.sql.catalogImplementation=hive, or write to a folder or a URI."
+        )
+    warnings.warn(fact, HITSWarning, stacklevel=2)
+
+
+def _require_room(frame: DataFrame, name: str, delivery: Delivery) -> None:
+    spark = frame.sparkSession
+    if not spark.catalog.tableExists(name):
+        return
+    if delivery.batch:
+        require_same_columns(name, _types_of(spark.table(name)), _types_of(frame))
+        if provider_of(spark, name) not in VERSIONED:
+            levels = [
+                column.name for column in spark.catalog.listColumns(name) if column.isPartition
+            ]
+            require_same_levels(name, levels, delivery.levels)
+    elif not delivery.overwrite:
+        raise already_exists(f"table:{name}")
+
+
+@contextmanager
+def _staged(frame: DataFrame, name: str, delivery: Delivery) -> Iterator[str]:
+    """The name of a table beside `name` that holds the rows."""
+    spark = frame.sparkSession
+    stage = re.sub(r"`?$", rf"_hits_stage_{uuid.uuid4().hex[:8]}\g<0>", name, count=1)
+    try:
+        _table_writer(frame, delivery.format).saveAsTable(stage)
+        yield stage
+    finally:
+        spark.sql(f"DROP TABLE IF EXISTS {stage} PURGE")
+
+
+def _commit(rows: DataFrame, name: str, delivery: Delivery) -> None:
+    if delivery.batch and rows.sparkSession.catalog.tableExists(name):
+        rows.writeTo(name).overwrite(F.expr(in_batch(delivery)))
+        return
+    whole = _table_writer(rows, delivery.format)
+    if delivery.overwrite and not delivery.batch:
+        whole = whole.mode("overwrite").option("overwriteSchema", True)
+    whole.saveAsTable(name, partitionBy=delivery.levels or None)
+
+
+def _replace_partition(spark: SparkSession, stage: str, name: str, delivery: Delivery) -> None:
+    columns = ", ".join(column_sql(c) for c in spark.table(name).columns if c != delivery.levels[0])
+    levels = ", ".join([in_batch(delivery), *map(identifier, delivery.partition_by)])
+    usual = spark.conf.get(_OVERWRITE_MODE)
+    spark.conf.set(_OVERWRITE_MODE, "static")  # or the batch's emptied partitions would stay
+    try:
+        spark.sql(f"INSERT OVERWRITE {name} PARTITION ({levels}) SELECT {columns} FROM {stage}")
+    finally:
+        spark.conf.set(_OVERWRITE_MODE, usual or "static")
+
+
+def _table_writer(frame: DataFrame, format: str) -> DataFrameWriter:
+    # The catalog's own default stands in for parquet: on Databricks it must be Delta.
+    return frame.write if format == "parquet" else writer(frame, format)
+
+
+def writer(frame: DataFrame, format: str, partition_by: Sequence[str] = ()) -> DataFrameWriter:
+    if format == "csv":
+        return _csv_writer(frame)
+    if format == "jsonl":
+        return frame.write.format("json").option("ignoreNullFields", False)
+    typed = frame.write.format(format).partitionBy(*partition_by)
+    if format != "parquet":
+        return typed
+    # Spark tries a dictionary for each measurement and then drops it, at four times the cost.
+    floats = (f.name for f in frame.schema if f.dataType.typeName() in ("double", "float"))
+    plain = {f"parquet.enable.dictionary#{name}": False for name in floats}
+    return typed.options(**plain).option("parquet.block.size", _ROW_GROUP_BYTES)
+
+
+def read_back(frame: DataFrame, path: str, format: str) -> DataFrame:
+    """What was written of `frame`. Without its schema, Spark would guess the partitions' types."""
+    reader = frame.sparkSession.read.format(format)
+    if format == "delta":
+        return reader.load(path)
+    return reader.schema(frame.schema).load(without_globs(path))
+
+
+def _types_of(frame: DataFrame, but: Sequence[str] = ()) -> dict[str, str]:
+    return {name: kind for name, kind in frame.dtypes if name not in but}
+
+
+def _csv_writer(frame: DataFrame) -> DataFrameWriter:
+    values = (_csv_value(column_sql(f.name), f.dataType) for f in frame.schema)
+    safe = frame.selectExpr(*values).toDF(*map(defuse, frame.columns))
+    return safe.write.format("csv").options(
+        header=True, escape='"', ignoreLeadingWhiteSpace=False, ignoreTrailingWhiteSpace=False
+    )
+
+
+def _csv_value(name: str, type: DataType) -> str:
+    if isinstance(type, StringType):
+        return f"IF({name} RLIKE {literal(FORMULA)}, concat(chr(39), {name}), {name})"
+    if isinstance(type, ArrayType | MapType | StructType):
+        return f"to_json({name})"
+    return f"CAST({name} AS STRING)" if isinstance(type, UserDefinedType) else name

@@ -1,30 +1,35 @@
-"""Read a table as a Spark frame."""
+"""Read a table as a Spark frame, at one version, and find the tables of a folder or a schema."""
 
 import re
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
 import pyspark
+from py4j.protocol import Py4JJavaError
 from pyarrow import orc
-from pyspark.errors import AnalysisException
+from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import DecimalType, StringType, StructField, StructType
 
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.files import formats
 from hits_spark.files.columnar import unreadable
+from hits_spark.files.formats import is_uri, without_globs
 from hits_spark.files.frames import with_common_types
 from hits_spark.files.jsonl import not_json_lines
 from hits_spark.files.layout import HEAD_LINES
 from hits_spark.files.options import DETECT, ReadOptions
 from hits_spark.files.read import read_arrow, tidy_names
-from hits_spark.spark.csv_source import read_csv
-from hits_spark.spark.csv_text import SPARK_ERRORS, head_bytes, without_globs
-from hits_spark.spark.versions import at_one_version
+from hits_spark.spark.csv_source import head_bytes, read_csv
 from hits_spark.tables.quoting import column_sql, identifier
+
+SPARK_ERRORS = (PySparkException, Py4JJavaError)
+VERSIONED = ("delta", "iceberg")
 
 
 def read_spark(spark: SparkSession, source: str, options: ReadOptions = DETECT) -> DataFrame:
@@ -208,3 +213,68 @@ def _analysed(frame: DataFrame) -> DataFrame:
     """Spark Connect finds a missing source only when asked for its schema."""
     _ = frame.schema
     return frame
+
+
+def provider_of(spark: SparkSession, name: str) -> str | None:
+    """The table's format, or None for a view."""
+    facts = spark.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()
+    # The last, since the list starts with the columns, and one may be called Provider.
+    return {label: value.lower() for label, value, _ in facts if value}.get("Provider")
+
+
+def at_one_version(
+    frame: DataFrame, name: str, provider: str | None = None
+) -> tuple[DataFrame, int | None]:
+    """A Delta or Iceberg table held at its current version, so that every pass reads that one.
+
+    `frame` is the table `name`. Any other kind of table, and a view, comes back as it is.
+    """
+    spark = frame.sparkSession
+    try:
+        version = _current_version(spark, name, provider or provider_of(spark, name))
+        if version is None:
+            return frame, None
+        return spark.sql(f"SELECT * FROM {name} VERSION AS OF {version}"), version
+    except SPARK_ERRORS as error:  # as for a table with a row filter
+        refusal = f"Spark cannot hold {name} at one version ({type(error).__name__})."
+        warnings.warn(f"{refusal} Do not change it during this job.", HITSWarning, stacklevel=2)
+        return frame, None
+
+
+def _current_version(spark: SparkSession, name: str, provider: str | None) -> int | None:
+    if provider not in VERSIONED:
+        return None
+    if provider == "delta":
+        latest = spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").select("version")
+    else:
+        latest = spark.sql(f"SELECT snapshot_id FROM {name}.refs WHERE name = 'main'")
+    return next((row[0] for row in latest.collect()), None)
+
+
+def files_under(spark: SparkSession, uri: str) -> list[str]:
+    """Relative to the folder."""
+    reader = spark.read.option("recursiveFileLookup", True).format("binaryFile")
+    try:
+        files = reader.load(without_globs(uri)).inputFiles()
+    except SPARK_ERRORS:
+        raise HITSError(f"Spark cannot list {uri}. Check the path.") from None
+    root = urlsplit(uri).path.rstrip("/") + "/"
+    return sorted(unquote(urlsplit(file).path).removeprefix(root) for file in files)
+
+
+def existing_tables(spark: SparkSession, schema: str, names: Iterable[str]) -> list[str]:
+    try:
+        if spark.catalog.tableExists(schema) or not spark.catalog.databaseExists(schema):
+            return []
+        return [name for name in names if spark.catalog.tableExists(f"{schema}.{name}")]
+    except SPARK_ERRORS as error:
+        raise HITSError(f"Cannot look into {schema}: {first_line(error)}") from None
+
+
+def read_shards(spark: SparkSession, paths: Sequence[str]) -> DataFrame:
+    """Parquet files as one table, with the first one's columns."""
+    places = [path if is_uri(path) else spark_path(Path(path)) for path in paths]
+    try:
+        return spark.read.parquet(*map(without_globs, places))
+    except SPARK_ERRORS:
+        raise unreadable(paths[0], "parquet") from None

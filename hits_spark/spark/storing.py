@@ -14,10 +14,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from hits_spark.core.aggregates.totals import Totals
-from hits_spark.spark.cores import core_count
+from hits_spark.spark.cores import core_count, task_threads
 from hits_spark.spark.reduce import Reader, reduce_batches
 from hits_spark.spark.ship import portable
-from hits_spark.spark.worker import task_threads
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.quoting import identifier
 

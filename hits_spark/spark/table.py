@@ -19,9 +19,8 @@ from hits_spark.spark.ship import is_connect
 from hits_spark.spark.storing import KeptOnExecutors
 from hits_spark.spark.udf import kernel_udf
 from hits_spark.tables.batch import Batch, Selection
-from hits_spark.tables.kept import Kept
 from hits_spark.tables.quoting import column_sql
-from hits_spark.tables.schema import Kernel, Kind, Schema
+from hits_spark.tables.schema import Kept, Kernel, Kind, Schema
 
 
 class SparkTable:

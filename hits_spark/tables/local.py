@@ -1,8 +1,10 @@
 """The in-process engine: a pandas frame as a table."""
 
 import datetime
-from collections.abc import Callable, Iterator, Mapping
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from numbers import Number
 from typing import Any
 
@@ -23,15 +25,15 @@ from hits_spark.tables.batch import (
     packed,
     rows_at_once,
 )
-from hits_spark.tables.kept import Kept, KeptInMemory
 from hits_spark.tables.labels import label_of
-from hits_spark.tables.nested import is_pairs, list_fields, nested_kind
-from hits_spark.tables.schema import Kernel, Kind, Schema
+from hits_spark.tables.schema import Kept, Kernel, Kind, Schema
 
 _DTYPE_KINDS = {"b": Kind.BOOLEAN, "M": Kind.DATE, "m": Kind.DATE, "c": Kind.OTHER}
 _DTYPE_KINDS |= dict.fromkeys("iuf", Kind.NUMBER)
 _NUMERIC_OBJECTS = ("decimal", "integer", "floating", "mixed-integer-float")
 _EMPTY = {"double": float, "string": object, "boolean": bool}
+MOST_BYTES_IN_MEMORY = 2 * 2**30
+Fields = dict[str, pa.Array]  # "values", and "keys" and "size" if any row has them
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class LocalTable:
         self._frame = frame
         kinds = [
             _DTYPE_KINDS.get(dtype.kind)
-            or nested_kind(dtype)
+            or _nested_kind(dtype)
             or _kind_of_objects(frame.iloc[:, position])
             for position, dtype in enumerate(frame.dtypes)
         ]
@@ -90,7 +92,7 @@ class LocalTable:
             for index, name in enumerate(selection.labels):
                 fields[f"label{index}"] = _text(part.iloc[:, position(name)])
             for index, name in enumerate(selection.vectors):
-                lists = list_fields(part.iloc[:, position(name)], name)
+                lists = _list_fields(part.iloc[:, position(name)], name)
                 fields |= {f"{field}{index}": array for field, array in lists.items()}
             yield pa.table(fields)
 
@@ -113,11 +115,11 @@ def _kind_of_objects(column: pd.Series) -> Kind:
         return Kind.DATE
     if isinstance(first, Number) and pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
         return Kind.NUMBER
-    if isinstance(first, Mapping) or is_pairs(first):
+    if isinstance(first, Mapping) or _is_pairs(first):
         return Kind.CODES
     if isinstance(first, list | tuple | np.ndarray) or hasattr(first, "values"):
         filled = (cell for cell in column if isinstance(cell, list) and cell)
-        return Kind.CODES if is_pairs(next(filled, None)) else Kind.VECTOR
+        return Kind.CODES if _is_pairs(next(filled, None)) else Kind.VECTOR
     return Kind.OTHER if isinstance(first, bytes | set) else Kind.TEXT
 
 
@@ -157,3 +159,125 @@ def _text(column: pd.Series) -> pa.Array:
         [label_of(value) for value in _scalars(distinct, column.dtype)], pa.large_string()
     )
     return labels.take(pa.array(codes, mask=codes < 0))
+
+
+class KeptInMemory:
+    """The first pass fills it. Batches that prove too large are prepared anew for each pass."""
+
+    def __init__(self, prepared: Callable[[], Iterator[Any]]) -> None:
+        self._prepared = prepared
+        self._batches: list[Any] | None = None
+
+    def total(self, step: Callable[[Any], Totals]) -> Totals:
+        return merge(map(step, self._batches or self._filling()))
+
+    def release(self) -> None:
+        self._batches = None
+
+    def _filling(self) -> Iterator[Any]:
+        held: list[Any] = []
+        size = 0
+        for batch in self._prepared():
+            size += _size(batch)
+            held = [*held, batch] if size <= MOST_BYTES_IN_MEMORY else []
+            yield batch
+        self._batches = held
+
+
+def _size(value: Any) -> int:
+    """In bytes. Arrays are measured where they lie, and not copied."""
+    arrays: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
+    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
+
+
+def _nested_kind(dtype: Any) -> Kind | None:
+    """Of a column that pandas keeps in Arrow's memory as maps or lists."""
+    kind = getattr(dtype, "pyarrow_dtype", None)
+    if isinstance(kind, pa.MapType):
+        return Kind.CODES
+    lists = pa.ListType | pa.LargeListType | pa.FixedSizeListType
+    return Kind.VECTOR if isinstance(kind, lists) else None
+
+
+def _is_pairs(cell: Any) -> bool:
+    """Arrow hands a map to pandas as a list of (key, value)."""
+    return isinstance(cell, list) and bool(cell) and isinstance(cell[0], tuple)
+
+
+def _list_fields(column: pd.Series, name: str) -> Fields:
+    try:
+        if _nested_kind(column.dtype) is None:
+            return _from_objects(column.tolist())
+        chunks = column.array.__arrow_array__()  # type: ignore[attr-defined]
+        return _from_arrow(chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks())
+    except (TypeError, ValueError, pa.ArrowNotImplementedError):
+        raise HITSError(f"Column {name!r} must hold flat arrays, or maps, of numbers.") from None
+
+
+def _from_arrow(column: pa.Array) -> Fields:
+    null = column.is_null().to_numpy(zero_copy_only=False)
+    if not pa.types.is_map(column.type):
+        counts = pc.list_value_length(column).fill_null(0).to_numpy()
+        return {"values": _lists(counts, _as_float64(column.flatten()), null)}
+    offsets = column.offsets.to_numpy()
+    entries, counts = slice(offsets[0], offsets[-1]), np.diff(offsets)
+    codes = pc.dictionary_encode(column.keys[entries])
+    keys = _codes(codes.indices.to_numpy(), codes.dictionary.to_pandas().to_numpy())
+    return {
+        "values": _lists(counts, _as_float64(column.items[entries]), null),
+        "keys": _lists(counts, keys, null),
+    }
+
+
+def _from_objects(cells: list[Any]) -> Fields:
+    values, keys, sizes = zip(*map(_parts, cells), strict=True)
+    keyed = [row for row in keys if row is not None]
+    are_codes = bool(keyed) and all(size is None for size in sizes)
+    filled = [row for row in values if row is not None]
+    if are_codes:
+        amounts = _end_to_end(filled).astype(float)
+    else:
+        amounts = np.concatenate([np.empty(0), *(np.asarray(row, float) for row in filled)])
+    fields = {"values": _by_row(values, pa.array(amounts))}
+    if are_codes:
+        fields["keys"] = _by_row(keys, _codes(*pd.factorize(_end_to_end(keyed))))
+    elif keyed:
+        positions = np.concatenate([np.asarray(row, np.int64) for row in keyed])
+        fields |= {"keys": _by_row(keys, pa.array(positions)), "size": pa.array(sizes, pa.int64())}
+    return fields
+
+
+def _parts(cell: Any) -> tuple[Any, Any, int | None]:
+    """A cell's values, its keys and its size, each None if it has none."""
+    cell = dict(cell) if _is_pairs(cell) else cell
+    if isinstance(cell, dict | Mapping):
+        return cell.values(), cell.keys(), None
+    if hasattr(cell, "indices"):
+        return cell.values, cell.indices, cell.size
+    whole = getattr(cell, "values", cell)
+    return whole if np.iterable(whole) and not isinstance(whole, str) else None, None, None
+
+
+def _end_to_end(rows: Iterable[Iterable[Any]]) -> Array:
+    return np.fromiter(chain.from_iterable(rows), object)
+
+
+def _as_float64(values: pa.Array) -> pa.Array:
+    return values.cast(pa.float64(), safe=False)
+
+
+def _codes(positions: Array, distinct: Array) -> pa.Array:
+    """Each different code is spelt once. A null one, at position -1, is blank."""
+    labels = pa.array(["", *map(label_of, distinct)], pa.large_string())
+    return pa.DictionaryArray.from_arrays((positions + 1).astype(np.int32), labels, safe=False)
+
+
+def _by_row(rows: Sequence[Any], entries: pa.Array) -> pa.Array:
+    counts = np.array([-1 if row is None else len(row) for row in rows])
+    return _lists(counts.clip(min=0), entries, counts < 0)
+
+
+def _lists(counts: Array, entries: pa.Array, null: Array) -> pa.Array:
+    offsets = np.append(0, np.cumsum(counts, dtype=np.int64))
+    return pa.LargeListArray.from_arrays(offsets, entries, mask=pa.array(null))

@@ -11,7 +11,6 @@ from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.tables.batch import Batch, Selection
-from hits_spark.tables.kept import Kept
 from hits_spark.tables.labels import loose, name_matches, quoted
 
 
@@ -147,6 +146,15 @@ class OneColumn:
 
     def __call__(self, batch: Batch) -> Mapping[str, Array]:
         return {self.name: self.compute(batch)}
+
+
+class Kept(Protocol):
+    """Prepared batches, kept so that later passes need not read and encode the table again."""
+
+    def total(self, step: Callable[[Any], Totals]) -> Totals:
+        """Merge `step` over the prepared batches, which it must not alter."""
+
+    def release(self) -> None: ...
 
 
 class Table(Protocol):

@@ -19,7 +19,7 @@ from hits_spark.core.projection import (
     project,
     project_bounded,
 )
-from hits_spark.core.projection.coordinates import Coordinates
+from hits_spark.core.projection.admm import Coordinates
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import SOLVED, Attempt
 from hits_spark.errors import HITSError

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hits_spark import HITSError
-from hits_spark.tables import kept
-from hits_spark.tables.checksum import Checksum, Witness
+from hits_spark.tables import local
 from hits_spark.tables.local import LocalTable
+from hits_spark.tables.passes import ChangeDetector, Checksum
 from tests.support import assert_same_effects, fit, make_cohort
 from tests.watching import before_second_pass
 
@@ -41,7 +41,7 @@ def test_a_change_is_refused_with_its_cause(change, cause, family):
 
 
 def test_a_change_while_the_doubly_robust_models_are_fitted_is_refused(monkeypatch):
-    monkeypatch.setattr(kept, "MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(local, "MOST_BYTES_IN_MEMORY", 0)
     frame = cohort()
     model = fit(frame)
     with (
@@ -75,23 +75,23 @@ def test_the_same_rows_in_any_order_and_batches_are_no_change(seed, size):
         x0=rng.choice([np.nan, np.inf, 1e300, 1e9, -1e-9, 0], 30),
         vector=[None if n == 3 else rng.random(n) for n in rng.integers(4, size=30)],
     )
-    anchors, witness = {"numbers": ["y", "x0"], "labels": ["arm"]}, Witness()
+    anchors, detector = {"numbers": ["y", "x0"], "labels": ["arm"]}, ChangeDetector()
     for rows, step in ((frame, 30), (frame.sample(frac=1, random_state=seed), size)):
         table = LocalTable(rows)
         selection = table.schema.select(**anchors, vectors=["codes", "vector"])
         (whole,) = table.batches(selection)
         parts = (whole.where(np.arange(30) // step == at) for at in range(-(-30 // step)))
         sums = [Checksum.of(part, anchors) for part in parts]
-        witness.check(selection, sum(sums[1:], sums[0]))
+        detector.check(selection, sum(sums[1:], sums[0]))
     with pytest.raises(HITSError, match="changed during the fit"):
-        witness.check(selection, Checksum(30, sum(sums[1:], sums[0]).sums * 1.001))
+        detector.check(selection, Checksum(30, sum(sums[1:], sums[0]).sums * 1.001))
 
 
 @pytest.mark.parametrize(("room", "readings"), [(2**30, 2), (1000, None)])
 def test_rows_are_encoded_once_if_they_fit_in_memory(monkeypatch, room, readings):
     frame, calls, batches = cohort().assign(y=lambda f: (f["y"] > 0.5) * 1), [], LocalTable.batches
     expected = fit(frame, family="binomial").transform(frame)
-    monkeypatch.setattr(kept, "MOST_BYTES_IN_MEMORY", room)
+    monkeypatch.setattr(local, "MOST_BYTES_IN_MEMORY", room)
     monkeypatch.setattr(LocalTable, "batches", lambda *given: calls.append(1) or batches(*given))
     model = fit(frame, family="binomial")
     assert len(calls) == (readings or len(model.summary.passes)) and len(model.summary.passes) > 4

@@ -8,7 +8,7 @@ import pytest
 from hits_spark.errors import HITSError
 from hits_spark.files import claims
 from hits_spark.files.atomic import staged_folder
-from hits_spark.files.claims import LEASE_SECONDS, LocalBoard
+from hits_spark.files.claims import LEASE_SECONDS, LocalClaimStore
 
 WRITER = """
 import sys
@@ -65,10 +65,10 @@ def age(folder, seconds):
 
 
 def test_another_machines_claim_holds_until_it_lapses(tmp_path):
-    board = LocalBoard(tmp_path / "out")
-    board.post("elsewhere-1-0")
+    store = LocalClaimStore(tmp_path / "out")
+    store.post("elsewhere-1-0")
     age(tmp_path, LEASE_SECONDS - 60)
-    with pytest.raises(HITSError, match="elsewhere"), claims.claimed(board, "out", patience=0):
+    with pytest.raises(HITSError, match="elsewhere"), claims.claimed(store, "out", patience=0):
         pass
     age(tmp_path, LEASE_SECONDS + 60)
     publish(tmp_path / "out", "text")
@@ -86,10 +86,10 @@ def test_a_writer_that_fell_silent_and_was_taken_over_publishes_nothing(tmp_path
 
 def test_a_long_job_renews_its_claim(tmp_path, monkeypatch):
     monkeypatch.setattr(claims, "_RENEWAL_SECONDS", 0.01)
-    board, deadline = LocalBoard(tmp_path / "out"), time.monotonic() + 60
-    with claims.claimed(board, "out") as claim:
+    store, deadline = LocalClaimStore(tmp_path / "out"), time.monotonic() + 60
+    with claims.claimed(store, "out") as claim:
         age(tmp_path, LEASE_SECONDS)
-        while board.posted()[claim.job] < time.time() - LEASE_SECONDS / 2:
+        while store.posted()[claim.job] < time.time() - LEASE_SECONDS / 2:
             assert time.monotonic() < deadline
             time.sleep(0.01)
 

@@ -5,7 +5,3 @@ from hits_spark.core.projection.projector import Projector, project
 from hits_spark.core.projection.results import Projection
 
 __all__ = ["Projection", "Projector", "project", "project_bounded"]
-
-
-def __dir__() -> list[str]:
-    return __all__

@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 
 from hits_spark.core.arrays import Array
-from hits_spark.core.projection import active_set, direct, inputs, ladder
+from hits_spark.core.projection import active_set, direct, ladder
 from hits_spark.core.projection.edge import solve_rung
 from hits_spark.core.projection.gram import Gram
+from hits_spark.core.projection.projector import as_gram, as_matrix, as_number
 from hits_spark.core.projection.results import INFEASIBLE, SOLVED, Attempt, Projection
 from hits_spark.core.projection.schedule import Scheduler
 
@@ -36,13 +37,11 @@ def project_bounded(
     that is infeasible is solved at a larger `lam`, as `relaxation` says; `tau` is never raised.
     `tol` is as in `project`.
     """
-    shared = Gram(inputs.gram(gram))
-    rows = inputs.matrix("rows", rows, len(shared.matrix))
-    loadings = inputs.matrix("loadings", loadings, len(shared.matrix))
-    lam, tol = inputs.number("lam", lam, zero_allowed=True), inputs.number("tol", tol)
-    solve = partial(
-        _solve_rung, Scheduler(shared), relaxation, rows, inputs.number("tau", tau), tol
-    )
+    shared = Gram(as_gram(gram))
+    rows = as_matrix("rows", rows, len(shared.matrix))
+    loadings = as_matrix("loadings", loadings, len(shared.matrix))
+    lam, tol = as_number("lam", lam, zero_allowed=True), as_number("tol", tol)
+    solve = partial(_solve_rung, Scheduler(shared), relaxation, rows, as_number("tau", tau), tol)
     return ladder.climb(solve, loadings, lam, relaxation)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hits_spark.core.arrays import Array
 from hits_spark.core.projection import active_set, admm, costs
-from hits_spark.core.projection.coordinates import Coordinates
+from hits_spark.core.projection.admm import Coordinates
 from hits_spark.core.projection.gram import Gram
 from hits_spark.core.projection.results import INFEASIBLE, UNFINISHED, Attempt
 

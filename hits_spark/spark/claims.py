@@ -7,19 +7,19 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from hits_spark.errors import HITSError
-from hits_spark.files.claims import Board
-from hits_spark.spark.csv_text import without_globs
+from hits_spark.files.claims import ClaimStore
+from hits_spark.files.formats import without_globs
 
 
 def has_jvm(spark: SparkSession) -> bool:
     return "_jsparkSession" in vars(spark)
 
 
-def board_for(spark: SparkSession, uri: str) -> Board:
+def claim_store_for(spark: SparkSession, uri: str) -> ClaimStore:
     if has_jvm(spark):
         return HadoopFolder(spark, uri)
     parent, _, name = uri.rstrip("/").rpartition("/")
-    return ConnectBoard(spark, f"{parent}/.{name}.claims")
+    return ConnectClaimStore(spark, f"{parent}/.{name}.claims")
 
 
 class HadoopFolder:
@@ -58,7 +58,7 @@ class HadoopFolder:
 
 
 @dataclass(frozen=True)
-class ConnectBoard:
+class ConnectClaimStore:
     """Spark Connect can only read and write tables, so a claim is a table of one row."""
 
     spark: SparkSession
