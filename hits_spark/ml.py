@@ -24,7 +24,7 @@ from hits_spark.options.calls import ScoreOptions
 from hits_spark.options.declaration import Assumed, AssumedTruth, default_of, options_of
 from hits_spark.options.docstrings import documented
 from hits_spark.options.study import STUDY
-from hits_spark.spark.boards import clear, has_jvm
+from hits_spark.spark.claims import clear, has_jvm
 
 __all__ = ["HITSEstimator", "HITSTransformer"]
 

@@ -142,8 +142,7 @@ def test_examples_on_spark_write_every_patients_scores(page, spark, tmp_path):
     ],
 )
 def test_docstring_examples_run(example, docstring_names, request):
-    if "HITS(...," in example.docstring:
-        pytest.xfail("this example leaves out the study's arguments")
+
     example.globs |= docstring_names
     if needs_spark(example):
         spark = example.globs["spark"] = request.getfixturevalue("spark")

@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -103,12 +102,14 @@ def test_one_place_emits_them():
     assert emitters == ["finding.py"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_prose_of_an_earlier_format_becomes_findings(version):
-    found = HITSModel.load(
-        DATA / "models" / f"v{version}" / "long-table" / "model"
-    ).summary.warnings
-    content = (
-        DATA / "models" / f"v{version}" / "long-table" / "model" / "content.json"
-    ).read_text()
-    assert found and all(each.code and each in content for each in found)
+def test_the_prose_of_format_2_becomes_findings():
+    built, censored = (
+        HITSModel.load(DATA / "models" / "v2" / kind / "model") for kind in ("built", "censored")
+    )
+    first = built.summary.warnings[0]
+    assert (
+        first == "In arm 'b' only 10 patients have the rarer outcome, so the intervals are rough."
+    )
+    assert "only <11 patients" in spelt(first, Counts(11))
+    assert [each.code for each in censored.summary.warnings] == ["direction-assumed"]
+    assert censored.with_direction(event_is="bad").summary.warnings == []

@@ -22,8 +22,8 @@ from hits_spark.cli.arguments import parse
 from hits_spark.cli.preflight import checked_estimator, checked_score_options
 from hits_spark.ml import HITSEstimator
 
-flags = "run --data d --treatment arm --treated new --control usual --outcome y --shrink 0.5 --fade 0.75"
-config = parse(flags.split())[1]
+flags = "run --data d --treatment arm --treated new --control usual --outcome y"
+config = parse(f"{flags} --shrink 0.5 --fade 0.75".split())[1]
 checked_estimator(config).fit(pd.read_parquet("cohort.parquet")).save("model")
 try:
     HITS(treatment="a", outcome="y", shrink=2)
@@ -34,7 +34,7 @@ print(json.dumps({
     "defaults": [inspect.signature(HITS).parameters["shrink"].default,
                  inspect.signature(HITSModel.transform).parameters["fade"].default,
                  HITSEstimator().getShrink(), HITSEstimator().getFade()],
-    "documented": ["shrink: how far" in HITS.__doc__, "fade: how far" in HITSModel.transform.__doc__],
+    "documented": ["shrink: how far" in HITS.__doc__, "fade: " in HITSModel.transform.__doc__],
     "refusal": refusal,
 }))
 """

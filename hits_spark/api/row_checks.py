@@ -14,8 +14,7 @@ from hits_spark.core.outcomes.family import Family
 from hits_spark.features import reasons
 from hits_spark.features.reasons import by_kind, reason
 from hits_spark.features.roles import Roles
-from hits_spark.tables.amounts import split_amount
-from hits_spark.tables.labels import LabelCounts, quoted, value_key
+from hits_spark.tables.labels import LabelCounts, quoted, split_amount, value_key
 
 
 def listed(counts: Mapping[str, int]) -> str:

@@ -3,13 +3,13 @@
 import codecs
 import io
 import re
-import warnings
 from itertools import islice
 from pathlib import Path
 
 import charset_normalizer
 
-from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.checks.finding import finding, warn
+from hits_spark.errors import HITSError
 from hits_spark.files.compression import joined, text_blocks
 from hits_spark.files.options import ReadOptions
 
@@ -54,12 +54,7 @@ def guess_encoding(source: object, lines: list[bytes], options: ReadOptions) -> 
         return likely
     sample = b"\n".join(line for line in lines if not line.isascii())
     if not _NOT_WESTERN.search(sample):
-        warnings.warn(
-            f"{source} is not UTF-8, and was read as cp1252 (Western European Windows). "
-            "Pass --encoding to confirm or change that.",
-            HITSWarning,
-            stacklevel=2,
-        )
+        warn(finding("guessed-encoding", source=str(source)))
         return "cp1252"
     matches = [match.encoding for match in charset_normalizer.from_bytes(sample)][:3]
     hint = f" (it may be {' or '.join(matches)})" if matches else ""

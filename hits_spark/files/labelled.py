@@ -1,6 +1,5 @@
 """Read the files of SAS, Stata and SPSS, with their value labels and missing codes."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,9 +8,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.checks.finding import finding, warn
+from hits_spark.errors import HITSError
 from hits_spark.files.compression import compression_of, seekable
-from hits_spark.files.extras import library
+from hits_spark.files.formats import library
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.typed import tidy
 from hits_spark.tables.labels import label_of, quoted
@@ -33,13 +33,7 @@ def read_labelled(format: str, path: Path, options: ReadOptions) -> pa.Table:
             partly_labelled.append(name)
         columns.append(column)
     if partly_labelled:
-        warnings.warn(
-            f"In {path}, only some values of {quoted(partly_labelled)} have labels, so the values "
-            "are read as they are stored. If a label means unknown, give its code in "
-            "`missing_values`.",
-            HITSWarning,
-            stacklevel=2,
-        )
+        warn(finding("partly-labelled", source=str(path), columns=quoted(partly_labelled)))
     return pa.table(columns, names=list(values))
 
 

@@ -1,7 +1,6 @@
 """Read Excel workbooks."""
 
 import re
-import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -16,10 +15,11 @@ import openpyxl  # type: ignore[import-untyped]
 import pyarrow as pa
 from openpyxl.utils import cell as addresses  # type: ignore[import-untyped]
 
-from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.checks.finding import finding, warn
+from hits_spark.errors import HITSError
 from hits_spark.files import limits
 from hits_spark.files.compression import blocks, joined
-from hits_spark.files.extras import library
+from hits_spark.files.formats import library
 from hits_spark.files.layout import HEAD_LINES, find_header
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.type_inference import SPACES
@@ -155,12 +155,7 @@ def _table(path: Path, sheet: _Sheet, options: ReadOptions) -> pa.Table:
     names = dict(zip(used, header.names, strict=True))
     _fill_merged(sheet, header.line)
     if unsaved := [names[at] for at in used if at in sheet.unsaved]:
-        warnings.warn(
-            f"In {path}, {quoted(unsaved)} has formulas whose values were never saved, so they are "
-            "missing. Open the workbook in Excel and save it.",
-            HITSWarning,
-            stacklevel=2,
-        )
+        warn(finding("unsaved-formulas", source=str(path), columns=quoted(unsaved)))
     body = texts(lines[header.records :], [at for at in used if options.keeps_text(names[at])])
     return typed_table(path, header.names, transposed(body, len(used)), options, delimiter=None)
 

@@ -3,12 +3,12 @@
 The patterns use only what RE2 (Arrow) and Java (Spark) read alike.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from hits_spark.errors import HITSError, HITSWarning
+from hits_spark.checks.finding import finding, warn
+from hits_spark.errors import HITSError
 from hits_spark.files.options import ReadOptions
 from hits_spark.tables.labels import loose, quoted
 
@@ -138,12 +138,7 @@ def warn_of_codes(source: object, shapes: Mapping[str, set[CodeShape]]) -> None:
         return any(ends_in_zero and length > min(cells)[0] for length, ends_in_zero in cells)
 
     if names := [name for name, cells in shapes.items() if is_mixed(cells)]:
-        warnings.warn(
-            f"In {source}, {quoted(names)} is read as a measurement, but is written like diagnosis "
-            "codes, in which a final zero matters. If it holds codes, name it in `categorical`.",
-            HITSWarning,
-            stacklevel=2,
-        )
+        warn(finding("written-like-codes", source=str(source), columns=quoted(names)))
 
 
 def check_unique(source: object, names: dict[int, str]) -> None:

@@ -146,7 +146,7 @@ def test_every_call_that_adds_columns_returns_the_kind_that_it_was_given(convert
 
 
 def test_the_sentence_on_subgroups_follows_alpha():
-    table = make_cohort().assign(ward=lambda t: t["x5"] > 0)
+    table = make_cohort().assign(ward=lambda t: t["x3"] > 0)
     model = fit(table, exclude="ward")
     p = model.average_effect(table, by="ward").attrs["difference_p_value"]
     assert 0.05 < p < 0.45
