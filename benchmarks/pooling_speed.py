@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import RECORD_ROLES, ROLES, as_pandas, cohort, cpu, keep, records
 from hits_spark import HITS
 from hits_spark.core.inference.pooling import pool_arms
-from hits_spark.simulation.forests import bayesian_causal_forest
+from hits_spark.simulation.methods import bayesian_causal_forest
 from hits_spark.simulation.modifiers import POOLING_HELD_OUT
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.common import keep
 from hits_spark import HITS, HITSWarning
-from hits_spark.core.inference.reliability import reliability_findings
+from hits_spark.core.inference.assumptions import reliability_findings
 from hits_spark.simulation.pitfalls import PITFALLS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS, RecordDesign
 

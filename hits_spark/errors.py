@@ -1,5 +1,6 @@
-"""The error and the warning that a user can cause."""
+"""The error and the warning that a user can cause, and the checks of an argument."""
 
+from numbers import Real
 from typing import Any
 
 
@@ -21,3 +22,16 @@ class HITSWarning(UserWarning):
     @property
     def code(self) -> str:
         return getattr(self.finding, "code", "unclassified")
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...], besides: str = "") -> None:
+    if value not in choices:
+        allowed = f"{', '.join(map(repr, choices))} {besides}".strip()
+        raise HITSError(f"{name} must be one of {allowed}, not {value!r}.")
+
+
+def require_number(name: str, value: Any, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
+        raise HITSError(
+            f"{name} must be a number from {low:g} up to, but below, {high:g}, not {value!r}."
+        )

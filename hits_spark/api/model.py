@@ -24,7 +24,7 @@ from hits_spark.core.nuisance.censoring import Censoring
 from hits_spark.core.outcomes.outcome import Outcome
 from hits_spark.display.overview import Overview
 from hits_spark.engines import Frame, as_table, like
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, require_number
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.encoding_options import column_names
 from hits_spark.features.roles import Roles
@@ -41,25 +41,26 @@ from hits_spark.options.declaration import options_of
 from hits_spark.options.docstrings import Public, documented
 from hits_spark.options.study import STUDY, Direction
 from hits_spark.postestimation.averages import groups_of, measure_table
-from hits_spark.postestimation.contrasts import Coefficients
-from hits_spark.postestimation.decision import overview_of
+from hits_spark.postestimation.contrasts import (
+    FUNCTIONALS,
+    Coefficients,
+    design_columns,
+    functional_table,
+)
+from hits_spark.postestimation.decision import Summary, Variation, overview_of
 from hits_spark.postestimation.explain import explain
 from hits_spark.postestimation.feature_columns import code_columns
-from hits_spark.postestimation.heterogeneity import FUNCTIONALS, design_columns, functional_table
-from hits_spark.postestimation.importance import Variation
 from hits_spark.postestimation.linear_projection import linear_projection
 from hits_spark.postestimation.nuisances import Nuisances
 from hits_spark.postestimation.scoring import (
     EffectScores,
     OutcomeScores,
     PooledScores,
+    Reasons,
     RowScorer,
     require_scorable,
 )
-from hits_spark.postestimation.summary import Summary
-from hits_spark.postestimation.unsupported import Reasons
 from hits_spark.tables.passes import log
-from hits_spark.validation import require_number
 
 _AVERAGED = (
     "a frame to average over (default: the fitted cohort). For doubly_robust it is needed, with "

@@ -9,7 +9,7 @@ from scipy import stats
 
 from hits_spark.checks.finding import Finding, finding
 from hits_spark.checks.thresholds import FEWEST_EVENTS, FEWEST_PATIENTS
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.cohort import Totals, section
 from hits_spark.core.outcomes.family import Family
 from hits_spark.features import reasons
 from hits_spark.features.reasons import by_kind, reason

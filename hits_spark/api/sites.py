@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from hits_spark.api import fitting, storage
+from hits_spark.api.fitting import checked_moments, cohort_of, scan_table, within_width
 from hits_spark.api.model import HITS, TAGS, HITSModel
-from hits_spark.api.preparation import checked_moments, cohort_of, scan_table, within_width
 from hits_spark.api.row_checks import listed
 from hits_spark.api.storage import Tags
 from hits_spark.checks.finding import Finding, finding, warn
-from hits_spark.core.aggregates.cohort import Rows, Step, arm_moments
-from hits_spark.core.aggregates.columns import are_indicators
-from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.aggregates.totals import Totals, merge, section
+from hits_spark.core.aggregates.cohort import Rows, Step, Totals, arm_moments, merge, section
+from hits_spark.core.aggregates.moments import Moments, are_indicators
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.per_arm import fit_arms
 from hits_spark.core.settings import Settings

@@ -19,8 +19,7 @@ from hits_spark.api.migrations import FORMAT_VERSION, digest, migrated
 from hits_spark.checks.finding import Finding, Words
 from hits_spark.cohorts.built import Recruitment
 from hits_spark.cohorts.definition import Definition
-from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.moments import Moments
+from hits_spark.core.aggregates.moments import Columns, Moments
 from hits_spark.core.arrays import Array
 from hits_spark.core.basis.terms import Factor, Term
 from hits_spark.core.constants import Constants
@@ -37,7 +36,7 @@ from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.roles import Roles
 from hits_spark.files.atomic import staged_folder, without_seeking
 from hits_spark.options.study import Direction
-from hits_spark.postestimation.summary import Summary
+from hits_spark.postestimation.decision import Summary
 from hits_spark.version import __version__
 
 Tags: TypeAlias = Mapping[str, type]

@@ -8,7 +8,7 @@ from importlib import import_module
 
 from hits_spark.cli.arguments import as_flag, parse
 from hits_spark.cli.console import progress, quiet_libraries, spark_failures_explained
-from hits_spark.display.terminal import printable
+from hits_spark.display.text import printable
 from hits_spark.errors import HITSError
 
 

@@ -69,16 +69,16 @@ COMMANDS = {
         (*_OF_A_MODEL, ScoreOptions, Writing, Nightly),
     ),
     "report": Command(
-        "write the report of a saved model", "reporting:report", (*_OF_A_MODEL, ReportOptions)
+        "write the report of a saved model", "jobs:report", (*_OF_A_MODEL, ReportOptions)
     ),
     "evaluate": Command(
         "check a model's effects on patients that it has not seen",
-        "evaluate:evaluate",
+        "jobs:evaluate",
         (*_OF_A_MODEL, *STUDY, EvaluationOptions, SavedRule, Ruling, RuleOptions, MinCount),
     ),
     "rule": Command(
         "learn a short rule for whom to give which arm",
-        "rule_job:rule",
+        "jobs:rule",
         (*_OF_A_MODEL, Ruling, RuleOptions),
     ),
     "simulate": Command(

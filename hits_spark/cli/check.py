@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.api.fit_checks import few_carriers_in
-from hits_spark.api.preparation import Review, Scan, review_table, scan_table
+from hits_spark.api.fitting import Review, Scan, review_table, scan_table
 from hits_spark.cli import preflight
 from hits_spark.cli.config import Config
-from hits_spark.cli.reading import read_code_names, read_patients
-from hits_spark.cli.workspace import open_workspace
-from hits_spark.core.aggregates.totals import Totals
-from hits_spark.display.terminal import printable
+from hits_spark.cli.workspace import open_workspace, read_code_names, read_patients
+from hits_spark.core.aggregates.cohort import Totals
+from hits_spark.display.text import printable
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category

@@ -9,18 +9,15 @@ from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITSModel
 from hits_spark.cli import output
 from hits_spark.cli.config import Config
-from hits_spark.cli.reading import read_cohort
-from hits_spark.cli.workspace import open_workspace
+from hits_spark.cli.workspace import open_workspace, read_cohort
 from hits_spark.diagnostics.negative_controls import (
     NegativeControls,
     has_controls,
     negative_controls,
 )
-from hits_spark.display.numbers import plain
-from hits_spark.display.terminal import printable
+from hits_spark.display.text import plain, printable
 from hits_spark.files.write import write_csv_file
-from hits_spark.mlflow.lineage import log_inputs
-from hits_spark.mlflow.recruitment import log_controls, log_recruitment
+from hits_spark.mlflow.logbook import log_controls, log_inputs, log_recruitment
 from hits_spark.options.calls import MinCount
 
 PATIENTS, ATTRITION, NAMES = "cohort", "attrition.csv", "code_names.csv"

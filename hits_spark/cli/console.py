@@ -17,7 +17,7 @@ from rich.status import Status
 from rich.text import Text
 
 from hits_spark.checks.finding import SPELLING, Spelling, spelt
-from hits_spark.display.terminal import printable
+from hits_spark.display.text import printable
 from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.spark import SHOW_ERRORS
 

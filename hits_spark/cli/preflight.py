@@ -9,12 +9,11 @@ from hits_spark.cli.output import is_remote
 from hits_spark.cli.steps import BATCH, STAMPS, kept_columns
 from hits_spark.cli.workspace import TYPED
 from hits_spark.engines import as_table, is_spark
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, require_choice
 from hits_spark.files.formats import FORMATS
 from hits_spark.options.calls import ReportOptions, ScoreOptions
 from hits_spark.options.study import STUDY
 from hits_spark.postestimation.scoring import ALWAYS_ADDED, POOLED, require_scorable
-from hits_spark.validation import require_choice
 
 
 def checked_estimator(config: Config) -> HITS:

@@ -9,7 +9,7 @@ from hits_spark.cli.config import Config
 from hits_spark.cli.workspace import open_workspace
 from hits_spark.simulation import runner
 from hits_spark.simulation.catalog import DESIGNS, SUITES
-from hits_spark.simulation.measures import KEYS
+from hits_spark.simulation.trial import KEYS
 
 
 def simulate(config: Config) -> None:

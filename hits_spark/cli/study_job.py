@@ -6,25 +6,34 @@ from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from hits_spark import mlflow as tracking
 from hits_spark.api.model import HITS, HITSModel
-from hits_spark.checks.finding import warn
-from hits_spark.cli import output, preflight, rule_job, steps
+from hits_spark.checks.finding import finding, warn
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
+from hits_spark.cli import jobs, output, preflight, steps
 from hits_spark.cli.cohort_job import controls_of, describe_cohort, describe_controls, log_cohort
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
 from hits_spark.cli.jobs import log_scoring, logging_to_mlflow
 from hits_spark.cli.output import MODEL, OF_A_FIT, REPORT, ROBUST, RULE, SCORES, TABLES
-from hits_spark.cli.reading import read_code_names, read_study
-from hits_spark.cli.result_tables import write_robust_averages, write_tables
 from hits_spark.cli.wording import describe_fit, describe_groups, describe_scores
-from hits_spark.cli.workspace import open_workspace
-from hits_spark.display.numbers import plain
-from hits_spark.display.terminal import printable
+from hits_spark.cli.workspace import open_workspace, read_code_names, read_study
+from hits_spark.core.nuisance.cross_fitting import POPULATIONS
+from hits_spark.display.text import interval, plain, printable
+from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
+from hits_spark.files.write import write_csv_file
 from hits_spark.options.calls import AverageOptions, ReportOptions, ScoreOptions
+from hits_spark.postestimation.averages import (
+    DoublyRobustGroups,
+    GroupScores,
+    SubgroupAverages,
+    group_names,
+)
+from hits_spark.postestimation.grouping import Grouping, too_many_groups
 from hits_spark.postestimation.nuisances import Nuisances
-from hits_spark.postestimation.subgroups import SubgroupAverages
 
 
 def run(config: Config) -> None:
@@ -65,8 +74,8 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
                 lines += describe_groups(write_tables(model, groups, config, stage))
                 lines += (printable(plain(sentence)) for sentence in groups.sentences())
                 if config.rule:
-                    rule = rule_job.learn(config, model, nuisances)
-                    rule_job.write_rule(rule, stage)
+                    rule = jobs.learn(config, model, nuisances)
+                    jobs.write_rule(rule, stage)
                 if options is not None:
                     target, page = str(stage / SCORES), stage / REPORT
                     scored = steps.write_scores(workspace, config, model, cohort, options, target)
@@ -80,7 +89,7 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
             if scored is not None:
                 log_scoring(config, scored)
             if rule is not None:
-                rule_job.log_rule(config, rule, folder)
+                jobs.log_rule(config, rule, folder)
     written = [
         entry for entry in (MODEL, SCORES, REPORT, *TABLES, *RULE) if (folder / entry).exists()
     ]
@@ -101,7 +110,7 @@ def _check_extras(config: Config, estimator: HITS) -> None:
     """Refuse now what would otherwise be refused only after the fit."""
     config.part(AverageOptions, propensity=None)
     if config.rule:
-        rule_job.check_rule(config, estimator.described())
+        jobs.check_rule(config, estimator.described())
     for arm in config.arm_names:
         estimator.arm_index(arm)
 
@@ -138,3 +147,63 @@ def _try_report(config: Config, model: HITSModel, path: Path, **parts: Any) -> s
         place = traceback.extract_tb(error.__traceback__)[-1]
         return f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}."
     return None
+
+
+def write_tables(
+    model: HITSModel, subgroups: SubgroupAverages, config: Config, folder: Path
+) -> pd.DataFrame:
+    """Write the averages, the coefficients and any contrasts. Returns the averages."""
+    tables = {
+        "averages.csv": _averages(model, subgroups, config),
+        "coefficients.csv": model.coefficients(alpha=config.alpha),
+    }
+    if config.contrasts:
+        parts = {
+            name: model.contrast(weights, alpha=config.alpha)
+            for name, weights in config.contrasts.items()
+        }
+        tables["contrasts.csv"] = pd.concat(parts, names=["contrast"]).reset_index("contrast")
+    for name, table in tables.items():
+        write_csv_file(table, folder / name)
+    return tables["averages.csv"]
+
+
+def _averages(model: HITSModel, subgroups: SubgroupAverages, config: Config) -> pd.DataFrame:
+    smallest = max(config.min_count, SMALLEST_SHOWN)
+    parts = [
+        model.average_effect(over=over, target=config.target, alpha=config.alpha).assign(
+            by="", group=over
+        )
+        for over in ("all", "treated", "control")
+    ]
+    for column, table in subgroups.tables.items():
+        if table is None:
+            raise too_many_groups([column])
+        parts.append(table.assign(by=column))
+    averages = pd.concat(parts, ignore_index=True).set_index(["by", "group"]).reset_index()
+    small = averages["patients"] < smallest
+    if small.any():
+        warn(finding("small-groups", groups=small.sum(), least=smallest))
+    return averages[~small]
+
+
+def write_robust_averages(
+    config: Config, model: HITSModel, nuisances: Nuisances, path: Path
+) -> str:
+    """With the columns of averages.csv. Returns a sentence on the first row."""
+    cohort, pair = as_table(nuisances.frame), model.compared
+    steps = [GroupScores(pair, over, trim=config.trim) for over in POPULATIONS]
+    groupings = (Grouping.of(cohort, [name], model.encoding) for name in config.by)
+    steps += [GroupScores(pair, "all", grouping, config.trim) for grouping in groupings]
+    averages, parts = (
+        DoublyRobustGroups.of(Nuisances.of(model, nuisances), steps, config.target),
+        [],
+    )
+    warn(*averages[0].findings)
+    for step, groups in zip(steps, averages, strict=True):
+        names = group_names(groups.labels.iloc[:, 0]) if step.by.columns else [step.over]
+        parts.append(groups.table(config.alpha).assign(by="".join(step.by.columns), group=names))
+    table = pd.concat(parts, ignore_index=True).set_index(["by", "group"]).reset_index()
+    write_csv_file(table[table["patients"] >= max(config.min_count, SMALLEST_SHOWN)], path)
+    everyone = table.iloc[0]
+    return plain(f"Doubly robust, over {everyone.patients:,} patients: {interval(everyone)}.")

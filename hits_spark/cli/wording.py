@@ -10,9 +10,8 @@ from hits_spark.checks.finding import spelt
 from hits_spark.core.outcomes.outcome import NO_ADVICE
 from hits_spark.core.status import SUPPORTED
 from hits_spark.diagnostics.drift import ScoreSummary
-from hits_spark.display.numbers import level, number, plain
 from hits_spark.display.overview import Overview
-from hits_spark.display.terminal import printable
+from hits_spark.display.text import level, number, plain, printable
 
 _MOST_GROUPS = 8
 _STATUSES = {

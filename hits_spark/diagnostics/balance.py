@@ -10,7 +10,7 @@ from scipy import sparse
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.thresholds import SMALLEST_SHOWN
 from hits_spark.core.aggregates.cohort import Cohort, Rows
-from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array, sparse_origin, subtract_row
 from hits_spark.core.regression.arm import Arm
 from hits_spark.diagnostics.privacy import held_by_few

@@ -8,7 +8,7 @@ import numpy as np
 
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.thresholds import SMALLEST_SHOWN
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.cohort import Totals, section
 from hits_spark.engines import as_table
 from hits_spark.options.docstrings import documented
 from hits_spark.tables.batch import Batch

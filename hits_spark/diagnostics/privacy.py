@@ -6,7 +6,7 @@ from hits_spark.api.fit_checks import few_carriers_in
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.finding import warn
 from hits_spark.checks.thresholds import SMALLEST_SHOWN
-from hits_spark.core.aggregates.columns import are_indicators, few_carriers
+from hits_spark.core.aggregates.moments import are_indicators, few_carriers
 from hits_spark.core.arrays import Array
 from hits_spark.display.disclosure import Counts
 from hits_spark.postestimation.feature_columns import code_columns, rare_features

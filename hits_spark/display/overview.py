@@ -1,4 +1,4 @@
-"""What a model alone can say, from plain values: the decision first."""
+"""What a model alone can say, and a rule, from plain values."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import Any
 from hits_spark.checks.finding import Finding, finding, spelt
 from hits_spark.core.outcomes.outcome import NO_ADVICE, Outcome
 from hits_spark.display.disclosure import Counts
-from hits_spark.display.numbers import level, limits, number
+from hits_spark.display.text import level, limits, number
 
 
 @dataclass(frozen=True)
@@ -136,3 +136,27 @@ class Overview:
 
 def _listed(names: Sequence[str], joint: str = "and") -> str:
     return f" {joint} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+@dataclass(frozen=True)
+class Node:
+    text: str  # a question, or at an end the arm to give
+    note: str = ""
+    sides: Sequence["Node"] = ()  # if yes, and if not
+
+    def lines(self) -> Iterator[str]:
+        if not self.sides:
+            yield f"give {self.text}  ({self.note})"
+            return
+        for heading, side in zip((f"if {self.text}:", "otherwise:"), self.sides, strict=True):
+            yield heading
+            yield from (f"    {line}" for line in side.lines())
+
+
+@dataclass(frozen=True)
+class Drawing:
+    root: Node
+    sentences: Sequence[str]
+
+    def lines(self) -> list[str]:
+        return ["The rule:", *(f"    {line}" for line in self.root.lines()), *self.sentences]

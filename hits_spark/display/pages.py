@@ -9,7 +9,7 @@ from markupsafe import Markup, escape
 
 from hits_spark.checks.finding import spelt
 from hits_spark.checks.thresholds import SMALLEST_SHOWN
-from hits_spark.display import canvas, numbers
+from hits_spark.display import canvas, text
 from hits_spark.display.disclosure import Counts
 from hits_spark.display.overview import Overview
 from hits_spark.version import __version__
@@ -35,11 +35,11 @@ def _environment() -> Environment:
     )
     environment.globals.update(version=__version__)
     environment.filters.update(
-        number=numbers.number,
-        limits=numbers.limits,
-        interval=numbers.interval,
-        p=numbers.p_value,
-        level=numbers.level,
+        number=text.number,
+        limits=text.limits,
+        interval=text.interval,
+        p=text.p_value,
+        level=text.level,
         image=canvas.data_uri,
         code=_with_code,
         spelt=spelt,

@@ -1,7 +1,9 @@
 """An evaluation from end to end."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,15 +17,14 @@ from hits_spark.checks.thresholds import (
     FEWEST_PATIENTS,
     FEWEST_TO_AVERAGE,
 )
-from hits_spark.core.aggregates.cohort import FOLDS
+from hits_spark.core.aggregates.cohort import FOLDS, Totals, merge
 from hits_spark.core.aggregates.histograms import quantile_bins
-from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.core.arrays import Array
 from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.core.status import SUPPORTED
-from hits_spark.errors import HITSError
+from hits_spark.engines import as_table, is_spark
+from hits_spark.errors import HITSError, HITSWarning
 from hits_spark.evaluation import metrics
-from hits_spark.evaluation.folds import cross_fit
 from hits_spark.evaluation.metrics import (
     ESTIMATED,
     EVERYONE,
@@ -35,7 +36,7 @@ from hits_spark.evaluation.metrics import (
     Cuts,
 )
 from hits_spark.evaluation.result import Evaluation
-from hits_spark.features.reader import Inputs, Patients
+from hits_spark.features.reader import Draws, Inputs, Patients
 from hits_spark.features.reasons import NO_FEATURE
 from hits_spark.options.calls import EvaluationOptions, ScoreOptions
 from hits_spark.options.docstrings import documented
@@ -44,6 +45,7 @@ from hits_spark.postestimation.contrasts import interval_table
 from hits_spark.postestimation.nuisances import Nuisances, score_findings
 from hits_spark.postestimation.scoring import RowScorer
 from hits_spark.tables.batch import Batch
+from hits_spark.tables.schema import OneColumn
 
 
 class Policy(Protocol):
@@ -238,3 +240,39 @@ def _findings(model: HITSModel, totals: Totals) -> Iterator[Finding]:
         )
     if patients < FEW_HELD_OUT:
         yield finding("few-held-out", least=FEW_HELD_OUT)
+
+
+_FOLD = "hits_fold"
+
+
+def cross_fit(estimator: HITS, cohort: Any, folds: int) -> Iterator[tuple[HITSModel, Any, Any]]:
+    """Each model, with the patients that it was fitted on, and those to test it on.
+
+    Each fold is predicted by a model of the folds before it, so that their errors form a martingale
+    and add up. If every fold trained the models of the others, the tests would reject too often.
+    """
+    unit = estimator.cluster or estimator.id
+    if unit is None:
+        raise HITSError("Cross-fitting splits the patients by `id` or `cluster`. Name one of them.")
+    table = as_table(cohort)
+    mark = OneColumn(_FOLD, "double", partial(_fold, unit, folds))
+    marked = table.with_columns(table.schema.select(labels=[unit]), mark)
+    for fold in range(1, folds):
+        training = _between(marked, 0, fold - 1)
+        try:
+            with warnings.catch_warnings():
+                # Those of the last and largest fit are passed on by `evaluate`.
+                warnings.simplefilter("ignore", HITSWarning)
+                model = estimator.fit(training)
+        except HITSError as error:
+            raise HITSError(f"On {fold} of {folds} folds (try fewer `folds`): {error}") from None
+        yield model, training, _between(marked, fold, fold)
+
+
+def _fold(unit: str, folds: int, batch: Batch) -> Array:
+    return Draws(batch.labels(unit).hashes()).part(folds).astype(float)
+
+
+def _between(marked: Any, first: int, last: int) -> Any:
+    chosen = marked[marked[_FOLD].between(first, last)]
+    return chosen.drop(_FOLD) if is_spark(marked) else chosen.drop(columns=_FOLD)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from hits_spark.checks.finding import finding
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding_options import EncodingOptions

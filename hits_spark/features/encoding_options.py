@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from hits_spark.core.arrays import Array
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, require_choice
 from hits_spark.features.problems import Problems
 from hits_spark.options.study import FeatureOptions
 from hits_spark.tables.batch import Batch, Labels
 from hits_spark.tables.labels import is_missing, label_of, parse_number, quoted, value_key
 from hits_spark.tables.schema import Schema
-from hits_spark.validation import require_choice
 
 _COLUMN_LISTS = ("features", "exclude", "categorical", "numeric", "log1p", "log")
 

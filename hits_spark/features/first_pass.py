@@ -9,8 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hits_spark.core.aggregates.cohort import arm_moments
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.cohort import Totals, arm_moments, section
 from hits_spark.core.arrays import Array
 from hits_spark.core.outcomes.family import Family
 from hits_spark.features.conditions import tally
@@ -20,7 +19,7 @@ from hits_spark.features.profile import Candidates
 from hits_spark.features.reader import RowReader
 from hits_spark.features.roles import Assignment, Roles
 from hits_spark.features.samples import Extent, IdSample
-from hits_spark.features.shapes import count_units
+from hits_spark.features.vetting import count_units
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import MISSING
 

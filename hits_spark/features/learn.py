@@ -10,11 +10,10 @@ import pandas as pd
 
 from hits_spark.checks.finding import finding
 from hits_spark.checks.thresholds import SMALLEST_SHOWN
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.errors import HITSError
-from hits_spark.features.encoding import Category, Encoding, Numbers
+from hits_spark.features.encoding import Category, Encoding, Numbers, digest
 from hits_spark.features.encoding_options import EncodingOptions
-from hits_spark.features.levels import digest
 from hits_spark.features.problems import Problems
 from hits_spark.features.profile import Candidates, ColumnCounts
 from hits_spark.features.screen import is_screened

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.problems import Problems
 from hits_spark.features.readings import Readings, read_codes, read_columns, read_vectors
 from hits_spark.features.roles import Roles
-from hits_spark.features.shapes import shape_of
-from hits_spark.features.vetting import traits
+from hits_spark.features.vetting import shape_of, traits
 from hits_spark.tables.batch import Batch, Labels
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.schema import Kind, Schema

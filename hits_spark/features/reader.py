@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hits_spark.core.aggregates.cohort import FOLDS, Rows, Step
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import FOLDS, Rows, Step, Totals
 from hits_spark.core.arrays import Array
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.reasons import NO_FEATURE

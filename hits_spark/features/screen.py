@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
-from hits_spark.core.aggregates.cohort import Cohort, Rows
+from hits_spark.core.aggregates.cohort import Cohort, Rows, Totals, section
 from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array, side_by_side
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding, Numbers
@@ -24,10 +23,10 @@ def is_screened(block: Numbers | Category) -> bool:
 def screened(encoding: Encoding, cohort: Cohort, arms: int) -> tuple[Encoding, dict[str, str]]:
     """The encoding within `max_columns`, and what was dropped with the reason."""
     rules, width = encoding.rules, len(encoding.names)
-    starts = np.cumsum([0, *(len(block.names) for block in encoding.blocks)])
+
     fixed = np.zeros(width, bool)
     cost = np.zeros(width, int)  # of each code: its column, and any indicator of gaps
-    for block, start in zip(encoding.blocks, starts, strict=False):
+    for start, block in encoding.placed():
         if isinstance(block, Numbers) and is_screened(block):
             cost[start : start + len(block.keys)] = 1
             cost[start + block.indicated] = 2
@@ -39,7 +38,7 @@ def screened(encoding: Encoding, cohort: Cohort, arms: int) -> tuple[Encoding, d
     kept = _best(_scores(cohort, arms, fixed, cost, room, rules.min_level_count), cost, room)
 
     blocks, dropped = [], {}
-    for block, start in zip(encoding.blocks, starts, strict=False):
+    for start, block in encoding.placed():
         if isinstance(block, Numbers) and is_screened(block):
             chosen = kept[start : start + len(block.keys)]
             dropped[f"{(~chosen).sum():,} screened entries of {block.column}"] = (

@@ -1,5 +1,6 @@
-"""Whether a column is what its type suggests, and what to do if it is not."""
+"""What a column's cells look like, whether it is what its type suggests, and what to do if not."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -12,12 +13,21 @@ import pandas as pd
 from hits_spark.checks.catalog import CATALOG
 from hits_spark.checks.finding import Finding, Words, finding, spelt
 from hits_spark.checks.thresholds import SMALLEST_SHOWN
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.problems import Problems
 from hits_spark.features.samples import Extent, IdSample
-from hits_spark.tables.labels import MOST_LEVELS
+from hits_spark.tables.batch import Labels
+from hits_spark.tables.labels import (
+    MOST_LEVELS,
+    LabelCounts,
+    is_currency,
+    is_plain_number,
+    loose,
+    parse_number,
+    split_amount,
+)
 
 _MOST_LEVELS_UNASKED = 20  # of a column that holds numbers too
 
@@ -191,3 +201,65 @@ def apparent_content(name: str, profile: Totals, patients: int, filled: float) -
         return "dates"
     coded = _is_named(name, "code") and extent.high > (2 if whole else 100)
     return "codes" if coded else None
+
+
+_NAMED = (
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|[a-z]*ber)?\.?"
+)
+_DAY, _MONTH, _YEAR = r"\d{1,2}(st|nd|rd|th)?", rf"(\d{{1,2}}|{_NAMED})", r"(1[89]|2[01]|99)\d\d"
+_GAP, _CLOCK = r"[-/. ] ?", r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
+_DATES = (
+    rf"\d{{4}}{_GAP}{_MONTH}{_GAP}{_DAY}",
+    rf"({_DAY}( of)?{_GAP}{_MONTH}|{_MONTH}{_GAP}{_DAY}),?{_GAP}(\d{{4}}|\d\d)",
+    rf"(\d{{1,2}}[- ]?)?{_NAMED}[-/ ,']{{0,2}}(\d{{4}}|\d\d?)|\d{{1,4}}[- ]?{_NAMED}(\d\d)?",
+    rf"{_YEAR}[-/m](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]{_YEAR}",
+    rf"{_YEAR}[01]\d[0-3]\d(?=[ t_]\d)|{_YEAR}\u5e74\d\d?\u6708(\d\d?\u65e5)?",
+)
+_WEEKDAY = r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+# The first that fits gives the shape.
+_PATTERNS = {
+    "padded": r"0\d+(\.\d*)?",
+    "code": r"[a-z]\d{2,4}(\.\d{1,4})?",
+    "limit": r"[<>\u2264\u2265]=?\s*[+-]?[\d.]+( ?[a-z%/]+)?",
+    "date": rf"{_WEEKDAY}({'|'.join(_DATES)})((,? |[t:_]| at )\d.*)?|{_CLOCK}",
+    "total": r"(.{0,40} )?(sub-?)?totals?:?|sum|mean|average",
+}
+_SHAPES = {shape: re.compile(pattern, re.IGNORECASE) for shape, pattern in _PATTERNS.items()}
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d. ]*,\d+( ?\D{1,10})?")
+_NO_AMOUNT = "?"
+
+
+def shape_of(label: str, unit: str = "") -> str:
+    """One of `_PATTERNS`, "number", "amount" (in another unit), "comma" (as in 1,5) or "word"."""
+    matched = next((shape for shape, pattern in _SHAPES.items() if pattern.fullmatch(label)), None)
+    if matched:
+        return matched
+    if not math.isinf(parse_number(label, unit)):
+        return "number"
+    if split_amount(label):
+        return "amount"
+    return "comma" if _DECIMAL_COMMA.fullmatch(label) else "word"
+
+
+def count_units(labels: Labels, filled: np.ndarray) -> LabelCounts:
+    """Rows by their unit. It is "" for a bare number, and "?" for text that is no amount."""
+    units = ["" if is_plain_number(label) else _unit_of(label) for label in labels.distinct]
+    return Labels(units, labels.codes).counts(filled)
+
+
+def _unit_of(label: str) -> str:
+    amount = split_amount(label)
+    return _NO_AMOUNT if amount is None or _SHAPES["date"].fullmatch(label) else amount[1]
+
+
+def usual_unit(units: LabelCounts) -> str | None:
+    """The unit of a column of amounts. A few cells with a unit do not speak for bare numbers."""
+    counts = Counter(units.counts)
+    words, bare = counts.pop(_NO_AMOUNT, 0), counts.pop("", 0)
+    if not counts or words > bare + counts.total():
+        return None
+    folded = Counter[str]()
+    for unit, rows in counts.items():
+        folded[loose(unit)] += rows
+    unit = min(counts, key=lambda each: (-folded[loose(each)], -counts[each], each))
+    return unit if is_currency(unit) or 2 * folded[loose(unit)] >= bare else None

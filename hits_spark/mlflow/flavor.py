@@ -2,7 +2,7 @@
 
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata, resources
 from importlib.resources.abc import Traversable
@@ -13,14 +13,16 @@ import mlflow
 import pandas as pd
 import yaml
 from mlflow.models import Model, ModelSignature
+from mlflow.types import schema as types
 
 from hits_spark.api.model import HITSModel
 from hits_spark.diagnostics.privacy import warn_of_few_carriers
 from hits_spark.engines import is_spark
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import staged_folder
-from hits_spark.mlflow.signature import signature_of
 from hits_spark.options.docstrings import documented
+from hits_spark.tables.labels import loose, name_matches
+from hits_spark.tables.schema import Dispensable
 from hits_spark.version import __version__
 
 FLAVOR_NAME = "hits_spark"
@@ -124,3 +126,55 @@ def _write_environment(folder: Path) -> None:
     (folder / "requirements.txt").write_text("\n".join(requirements) + "\n")
     for name, environment in environments.items():
         (folder / name).write_text(yaml.safe_dump(environment))
+
+
+def signature_of(model: HITSModel, scores: pd.DataFrame) -> ModelSignature:
+    """`scores` has the columns that the pyfunc returns."""
+    forms = {name: form for form, names in model.encoding.inputs.items() for name in names}
+    inputs = [
+        types.ColSpec(
+            _input_type(model, forms.get(name, "labels"), name),
+            str(name),
+            required=name in forms and not isinstance(name, Dispensable),
+        )
+        for name in _in_the_users_order(list(forms), model.estimator.features or ())
+    ]
+    outputs = [
+        types.ColSpec("double" if dtype.kind == "f" else "string", name)
+        for name, dtype in scores.dtypes.items()
+    ]
+    params = [types.ParamSpec("alpha", "double", 0.05)]
+    if len(model.arms) > 1:
+        params.append(types.ParamSpec("margin", "double", 0.0))
+        params.append(types.ParamSpec("pooled", "boolean", False))
+    return ModelSignature(
+        types.Schema(inputs),
+        types.Schema(outputs),
+        types.ParamSchema(params),
+    )
+
+
+def _in_the_users_order(used: list[str], features: Sequence[str]) -> list[str]:
+    """`spark_udf` matches columns by position, so even a dropped feature keeps its place."""
+    spellings = {loose(name): name for name in used} | {name: name for name in used}
+    ordered: list[str] = []
+    for feature in features:
+        if named := spellings.get(feature) or spellings.get(loose(feature)):
+            ordered.append(named)
+        elif {"*", "?"} & set(feature):
+            ordered += [name for name in used if name_matches(feature, name)]
+        else:
+            ordered.append(feature)
+    return list(dict.fromkeys([*ordered, *used]))
+
+
+def _input_type(model: HITSModel, form: str, name: str) -> Any:
+    # The model reads cells itself. MLflow's `double` refuses integers and booleans, its `long`
+    # refuses missing values, and its errors print the patients.
+    if hasattr(types, "AnyType"):
+        return types.AnyType()
+    if form != "vectors":
+        return "double" if form == "numbers" else "string"
+    block = next(block for block in model.encoding.blocks if block.column == name)
+    container = types.Map if getattr(block, "layout", None) == "codes" else types.Array
+    return container(types.DataType.double)

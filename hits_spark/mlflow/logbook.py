@@ -1,19 +1,27 @@
-"""What a run records: settings, counts, timings and diagnostics, and no patient's value."""
+"""What a run records: inputs, settings, counts and diagnostics, and no patient's value."""
 
+import hashlib
+import json
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
+from urllib.parse import urlparse
 
 import mlflow
+from mlflow.entities import Dataset, DatasetInput
 
 from hits_spark.api.model import HITSModel
+from hits_spark.checks.thresholds import SMALLEST_SHOWN
+from hits_spark.cohorts.built import Recruitment
 from hits_spark.core.status import Status
 from hits_spark.diagnostics.drift import ScoreSummary
+from hits_spark.diagnostics.negative_controls import NegativeControls
+from hits_spark.files.formats import TABLE_PREFIX
 from hits_spark.mlflow.registry import origin
 from hits_spark.mlflow.runs import tracked_run
-from hits_spark.mlflow.store import explained
+from hits_spark.mlflow.store import explained, without_secrets
 from hits_spark.options.calls import ScoreOptions
 from hits_spark.options.docstrings import documented
 from hits_spark.version import __version__
@@ -118,3 +126,53 @@ def _safely_named(values: Mapping[str, Any]) -> dict[str, Any]:
         if value is not None:
             named[safe] = value
     return named
+
+
+_LONGEST_DATASET_NAME = 500
+
+
+@dataclass(frozen=True)
+class Input:
+    location: str
+    version: int | None  # of a Delta or an Iceberg table
+    files: list[str]  # what tells one state of each file from another
+
+
+def log_inputs(inputs: Iterable[Input]) -> None:
+    """Not `mlflow.data.from_spark`, whose digest and profile are computed from the rows."""
+    datasets = [DatasetInput(_dataset(each), []) for each in inputs]
+    with tracked_run("inputs") as run, explained("log the inputs"):
+        mlflow.MlflowClient().log_inputs(run.info.run_id, datasets)
+
+
+def _dataset(table: Input) -> Dataset:
+    location = without_secrets(table.location)
+    name = location.removeprefix(TABLE_PREFIX)
+    source = {"uri" if name == location else "table_name": name, "version": table.version}
+    state = hashlib.sha256(json.dumps([source, sorted(table.files)]).encode()).hexdigest()
+    kind = (urlparse(name).scheme or "local") if name == location else "spark"
+    return Dataset(name[-_LONGEST_DATASET_NAME:], state[:16], kind, json.dumps(source))
+
+
+@documented(recruitment="that of a built cohort, or of a model that was fitted on one")
+def log_recruitment(recruitment: Recruitment, min_count: int = SMALLEST_SHOWN) -> None:
+    """Log the definition, and the attrition with its small counts suppressed."""
+    counts = recruitment.counts(min_count)
+    steps = recruitment.shown(counts)
+    record = {
+        "definition": asdict(recruitment.definition),
+        "attrition": [list(steps.columns), *steps.to_numpy().tolist()],
+        "problems": recruitment.problem_sentences(counts),
+    }
+    with tracked_run("cohort"), explained("log the cohort"):
+        mlflow.log_dict(record, "cohort.json")
+
+
+@documented(controls="a result of `negative_controls`")
+def log_controls(controls: NegativeControls) -> None:
+    """Log each control's risk ratio, their bias, and the calibrated average effect."""
+    with tracked_run("controls"), explained("log the negative controls"):
+        log_results(metrics=controls.metrics())
+        mlflow.log_text(
+            controls.table.to_json(orient="records", indent=1), "negative_controls.json"
+        )

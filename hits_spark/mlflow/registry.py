@@ -19,12 +19,12 @@ from hits_spark.api.storage import CONTENT, MANIFEST
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.errors import HITSError
 from hits_spark.mlflow import flavor
-from hits_spark.mlflow.contact import first_contact
 from hits_spark.mlflow.runs import tracked_run
 from hits_spark.mlflow.store import (
     EMBEDDED,
     environment,
     explained,
+    first_contact,
     using_store,
 )
 from hits_spark.options.docstrings import documented

@@ -12,8 +12,7 @@ from mlflow.utils.rest_utils import http_request_safe
 from mlflow.utils.uri import is_databricks_uri
 
 from hits_spark.errors import HITSError
-from hits_spark.mlflow.contact import first_contact
-from hits_spark.mlflow.store import EMBEDDED, explained, sqlite_file, using_store
+from hits_spark.mlflow.store import EMBEDDED, explained, first_contact, sqlite_file, using_store
 
 _NO_EXPERIMENT = (None, "0")
 

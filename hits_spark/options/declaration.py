@@ -5,8 +5,7 @@ from dataclasses import Field, dataclass, field, fields
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
-from hits_spark.errors import HITSError
-from hits_spark.validation import require_choice, require_number
+from hits_spark.errors import HITSError, require_choice, require_number
 
 Part = TypeVar("Part", bound="Options")
 

@@ -11,15 +11,13 @@ from hits_spark.api.storage import Tags
 from hits_spark.checks.finding import Finding
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.intervals import Estimate
-from hits_spark.display.decision_tree import Drawing, Node
-from hits_spark.display.numbers import gain_or_loss, interval, level, plain
-from hits_spark.display.terminal import printable
+from hits_spark.display.overview import Drawing, Node
+from hits_spark.display.text import gain_or_loss, interval, level, plain, printable
 from hits_spark.engines import Frame, as_table, like
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.options.docstrings import Public, documented
-from hits_spark.policy.case_expression import case_expression
-from hits_spark.policy.questions import AtMost, Fork, Leaf, OneOf, questions_in
+from hits_spark.policy.questions import AtMost, Fork, Leaf, OneOf, case_expression, questions_in
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.schema import OneColumn
 

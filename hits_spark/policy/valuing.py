@@ -10,8 +10,8 @@ from hits_spark.checks.thresholds import FEWEST_TO_ADVISE, FEWEST_TO_AVERAGE
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.intervals import Estimate, Normal
 from hits_spark.core.inference.influence import InfluenceSums
-from hits_spark.policy.binning import Bins
 from hits_spark.policy.questions import Fork, Leaf
+from hits_spark.policy.screening import Bins
 from hits_spark.policy.search import Branch, leaves_of
 
 # The chance, at each depth, of keeping a split where the effect is the same for everyone.

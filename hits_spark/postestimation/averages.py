@@ -1,6 +1,7 @@
 """Average effects in a population and its groups: by the outcome model, or doubly robust."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -8,19 +9,24 @@ import numpy as np
 import pandas as pd
 
 from hits_spark.checks.finding import Finding, finding, warn
+from hits_spark.core.aggregates.cohort import Totals, section
 from hits_spark.core.aggregates.histograms import Grid
-from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Effect, Normal, equality_p_value, log_ratio
 from hits_spark.core.estimators.population import Population
-from hits_spark.core.inference.averages import average_effect, group_covariance
-from hits_spark.core.inference.score_means import ScoreSums, mean_effects
-from hits_spark.core.nuisance.doubly_robust import ArmScores
+from hits_spark.core.inference.averages import (
+    ScoreSums,
+    average_effect,
+    group_covariance,
+    mean_effects,
+)
+from hits_spark.core.nuisance.cross_fitting import ArmScores
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.outcomes.outcome import Outcome
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.status import Status, status_names
+from hits_spark.display.text import p_value
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
@@ -32,6 +38,7 @@ from hits_spark.postestimation.grouping import Grouping
 from hits_spark.postestimation.grouping import too_many_groups as too_many_groups
 from hits_spark.postestimation.nuisances import Model, Nuisances, score_findings
 from hits_spark.tables.batch import Batch
+from hits_spark.tables.labels import label_of
 from hits_spark.tables.passes import Passes
 from hits_spark.tables.schema import Schema
 
@@ -299,3 +306,45 @@ def effect_grid(fitted: Fit, pair: tuple[int, int]) -> Grid:
         return Grid(everyone.prediction[0] / everyone.weight, np.sqrt(arm.noise / arm.size))
     effect, _ = average_effect(fitted, pair, [everyone])
     return Grid(effect.value[0], effect.se[0])
+
+
+@dataclass(frozen=True, eq=False)
+class SubgroupAverages:
+    """By column, `average_effect`'s table with each `group` as text; None for too many groups."""
+
+    tables: dict[str, pd.DataFrame | None]
+    alpha: float
+
+    @classmethod
+    def of(
+        cls, model: Model, cohort: Any, by: Sequence[str], target: str, alpha: float
+    ) -> "SubgroupAverages":
+        """One pass, unless `by` is empty. The groups of each column add up to the whole fit."""
+        if not by:
+            return cls({}, alpha)
+        names = list(dict.fromkeys(map(as_table(cohort).schema.spelling, by)))
+        groupings = [(name,) for name in names]
+        sums = sum_groups(model, cohort, groupings, "fitted", target)
+        tables: dict[str, pd.DataFrame | None] = dict.fromkeys(names)
+        for name, groups in zip(names, sums, strict=True):
+            if groups is not None:
+                tables[name] = groups.table(alpha).assign(group=group_names(groups.labels[name]))
+        return cls(tables, alpha)
+
+    def sentences(self) -> list[str]:
+        """For each column, whether the effect differs between its groups."""
+        tests = {
+            name: table.attrs.get(DIFFERENCE, math.nan)
+            for name, table in self.tables.items()
+            if table is not None
+        }
+        return [
+            f"There is {'evidence' if p < self.alpha else 'no clear evidence'} that the effect "
+            f"differs by {name} ({p_value(p, 'p')})."
+            for name, p in tests.items()
+            if not math.isnan(p)
+        ]
+
+
+def group_names(values: Iterable[Any]) -> list[str]:
+    return ["(missing)" if pd.isna(value) else label_of(value) for value in values]

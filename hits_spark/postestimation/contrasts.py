@@ -1,4 +1,4 @@
-"""Coefficients and their linear combinations, in the user's units and names."""
+"""Coefficients and their linear and quadratic forms, in the user's units and names."""
 
 import difflib
 from collections.abc import Mapping, Sequence
@@ -11,10 +11,11 @@ from hits_spark.core.arrays import Array, dense
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Effect, Normal
 from hits_spark.core.inference.multiplicity import holm_adjusted
+from hits_spark.core.inference.quadratic import quadratic_form
 from hits_spark.core.status import Status, status_names
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding
-from hits_spark.tables.labels import quoted
+from hits_spark.tables.labels import loose, quoted
 
 INTERCEPT = "(intercept)"
 DIFFERENCE = "difference"
@@ -30,14 +31,12 @@ class Coefficients:
         self._tables: dict[float, pd.DataFrame] = {}
         width = len(encoding.names)
         loadings = sparse.lil_matrix(sparse.eye(width + 1, width, k=-1))
-        references, start = set(), 0
-        for block in encoding.blocks:
+        for start, block in encoding.placed():
             if isinstance(block, Category):
-                references.add(start + 1)
                 loadings[0, start] = 1
                 loadings[start + 2 : start + 1 + len(block.names), start] = -1
-            start += len(block.names)
-        kept = [row for row in range(width + 1) if row not in references]
+
+        kept = np.setdiff1d(np.arange(-1, width), encoding.references).astype(int) + 1
         self.names = np.array([INTERCEPT, *encoding.names], object)[kept].tolist()
         self._loadings = loadings.tocsr()[kept]
 
@@ -111,3 +110,47 @@ def interval_table(estimate: Normal | Effect, alpha: float) -> pd.DataFrame:
     lower, upper = estimate.interval(alpha)
     columns = {"estimate": estimate.value, "se": estimate.se, "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"p_value": estimate.p_value})
+
+
+# Each functional weighs the (treated, control) coefficients into its two sides.
+FUNCTIONALS = {
+    "effect": ((1, -1), (1, -1)),
+    "treated": ((1, 0), (1, 0)),
+    "control": ((0, 1), (0, 1)),
+    "inner_product": ((1, 0), (0, 1)),
+}
+
+
+def design_columns(encoding: Encoding, names: Sequence[str]) -> Array:
+    """The design's columns that come from any of the table's columns `names`, or are so named."""
+    owners = [
+        set(map(loose, [name, *sources]))
+        for name, sources in zip(encoding.names, encoding.sources, strict=True)
+    ]
+    known = set().union(*owners)
+    if unknown := [name for name in names if loose(name) not in known]:
+        raise HITSError(f"{quoted(unknown)} is not a feature. There are {quoted(encoding.names)}.")
+    if not names:
+        raise HITSError("Name at least one column.")
+    wanted = set(map(loose, names))
+    return np.flatnonzero([bool(wanted & origins) for origins in owners])
+
+
+def functional_table(
+    fitted: Fit,
+    pair: tuple[int, int],
+    functionals: Mapping[str, tuple[Sequence[int], Sequence[int]]],
+    group: Array,
+    alpha: float,
+) -> pd.DataFrame:
+    rows = []
+    for name, (left, right) in functionals.items():
+        estimate, status = quadratic_form(fitted, pair, np.array(left), np.array(right), group)
+        row = interval_table(estimate, alpha)
+        if left == right:
+            # A variance is never negative, so its test has one side.
+            row[["estimate", "lower", "upper"]] = row[["estimate", "lower", "upper"]].clip(lower=0)
+            row["p_value"] = estimate.p_above(0)
+        row.insert(0, "functional", name)
+        rows.append(row.assign(status=status_names(np.array([status]))))
+    return pd.concat(rows, ignore_index=True)

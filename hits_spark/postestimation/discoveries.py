@@ -4,16 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.inference.multiplicity import histogram, largest_rejected
 from hits_spark.core.status import SUPPORTED
 from hits_spark.engines import Frame, as_table, like
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, require_choice, require_number
 from hits_spark.options.docstrings import documented
 from hits_spark.tables.batch import Batch
 from hits_spark.tables.schema import OneColumn
-from hits_spark.validation import require_choice, require_number
 
 
 @documented(

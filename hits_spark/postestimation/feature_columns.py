@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from hits_spark.core.aggregates.columns import Columns, are_indicators, few_carriers
+from hits_spark.core.aggregates.moments import Columns, are_indicators, few_carriers
 from hits_spark.core.arrays import Array
 from hits_spark.features.encoding import Category, Encoding, Numbers
 

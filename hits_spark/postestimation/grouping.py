@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.aggregates.histograms import quantile_bins
-from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, require_number
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.encoding_options import EncodingOptions
 from hits_spark.features.readings import read_columns
@@ -27,7 +27,6 @@ from hits_spark.tables.labels import (
 )
 from hits_spark.tables.passes import Passes
 from hits_spark.tables.schema import Kind, Schema, Table
-from hits_spark.validation import require_number
 
 MOST_GROUPS = 1000
 _MOST_UNCUT = 20  # values of a measurement

@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hits_spark.core.aggregates.cohort import Rows
+from hits_spark.core.aggregates.cohort import Rows, Totals
 from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, dense
-from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.fit import Fit, cohort_covariance
 from hits_spark.core.estimators.intervals import Normal
-from hits_spark.core.inference.cohort_covariance import cohort_covariance
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.status import status_names
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
-from hits_spark.features.encoding import Category, Encoding
+from hits_spark.features.encoding import Encoding
 from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.roles import Roles
-from hits_spark.postestimation.contrasts import INTERCEPT, interval_table
-from hits_spark.postestimation.heterogeneity import design_columns
+from hits_spark.postestimation.contrasts import INTERCEPT, design_columns, interval_table
 from hits_spark.tables.labels import quoted
 from hits_spark.tables.passes import Passes
 
@@ -72,12 +69,9 @@ def linear_projection(
 
 def _regressors(fitted: Fit, encoding: Encoding, names: Sequence[str]) -> Array:
     """Without the terms of `expand`, and without each category's commonest level."""
-    starts = np.cumsum([0, *(len(block.names) for block in encoding.blocks)])
-    references = [
-        at for at, b in zip(starts, encoding.blocks, strict=False) if isinstance(b, Category)
-    ]
+    plain = len(encoding.names) - len(encoding.terms)
     chosen = design_columns(encoding, names)
-    chosen = np.setdiff1d(chosen[chosen < starts[-1]], references)
+    chosen = np.setdiff1d(chosen[chosen < plain], encoding.references)
     if not chosen.size or not fitted.columns.scale[chosen].all():
         raise _inseparable(names)
     return chosen

@@ -10,14 +10,12 @@ import numpy as np
 
 from hits_spark.checks.finding import Finding, finding, warn
 from hits_spark.checks.thresholds import FEWEST_TO_CROSS_FIT, MANY_CLIPPED
-from hits_spark.core.aggregates.cohort import Cohort
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Cohort, Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.core.nuisance.censoring import Censoring, FollowUp
-from hits_spark.core.nuisance.cross_fitting import CrossFit, Plan
-from hits_spark.core.nuisance.doubly_robust import ArmScores
+from hits_spark.core.nuisance.cross_fitting import ArmScores, CrossFit, Plan
 from hits_spark.core.outcomes.family import Family
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError

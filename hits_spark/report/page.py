@@ -9,7 +9,7 @@ from typing import Any
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.finding import Finding
 from hits_spark.core.inference import lack_of_fit
-from hits_spark.diagnostics import balance, overlap
+from hits_spark.diagnostics import balance
 from hits_spark.diagnostics.negative_controls import (
     NegativeControls,
     has_controls,
@@ -17,6 +17,7 @@ from hits_spark.diagnostics.negative_controls import (
 )
 from hits_spark.diagnostics.privacy import few_events, hidden_features, rare_columns
 from hits_spark.diagnostics.sensitivity import e_values
+from hits_spark.diagnostics.weighting import ODDS_RATIO, TOLERATED
 from hits_spark.display.overview import Overview
 from hits_spark.display.pages import notebook_summary, render
 from hits_spark.files.atomic import write_text
@@ -80,8 +81,8 @@ def write_report(
         plots=plots,
         thresholds={
             "balance": balance.IMBALANCED,
-            "odds": overlap.ODDS_RATIO,
-            "overlap": overlap.TOLERATED,
+            "odds": ODDS_RATIO,
+            "overlap": TOLERATED,
             "level": lack_of_fit.LEVEL,
             "misfit": lack_of_fit.MATERIAL,
         },

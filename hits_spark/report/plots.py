@@ -11,7 +11,7 @@ from hits_spark.diagnostics.balance import IMBALANCED
 from hits_spark.display import canvas
 from hits_spark.display.canvas import BLUE, GREY, HALF, INK, ORANGE, WIDE
 from hits_spark.display.disclosure import Counts
-from hits_spark.display.numbers import interval, level
+from hits_spark.display.text import interval, level
 from hits_spark.errors import HITSError
 from hits_spark.options.docstrings import documented
 from hits_spark.report.examination import Findings

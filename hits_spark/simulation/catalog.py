@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 
 from hits_spark.errors import HITSError
-from hits_spark.simulation import clinical, decisions
-from hits_spark.simulation.measures import Record
+from hits_spark.simulation import clinical
 from hits_spark.simulation.methods import METHODS
 from hits_spark.simulation.modifiers import POOLING_HELD_OUT, POOLING_TUNING
 from hits_spark.simulation.paper import PAPER_DESIGNS
 from hits_spark.simulation.pitfalls import PITFALLS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS, RecordDesign
-from hits_spark.simulation.trial import Trial
+from hits_spark.simulation.trial import Record, Trial
 from hits_spark.tables.labels import quoted
 
 Generator = np.random.Generator
@@ -79,7 +78,7 @@ def _designs() -> Iterator[Design]:
     tests: dict[str, Callable[[Generator], Iterator[Record]]] = {
         **{
             f"heterogeneity-{variance:g}-n{size}": partial(
-                decisions.heterogeneity, size=size, variance=variance
+                clinical.heterogeneity, size=size, variance=variance
             )
             for size in (300, 2000)
             for variance in (0, 0.1, 0.5)
@@ -87,17 +86,17 @@ def _designs() -> Iterator[Design]:
         # The interval's upper limit was widened on heterogeneity-0.5-n300. These came later.
         **{
             f"fresh-heterogeneity-{variance:g}-n{size}-p{columns}": partial(
-                decisions.heterogeneity,
+                clinical.heterogeneity,
                 size=size,
                 variance=variance,
                 world=RecordDesign("fresh", size, columns, measurements=10, world=6 + size % 7),
             )
             for variance, size, columns in _FRESH_HETEROGENEITY
         },
-        "four-equal-arms": partial(decisions.best_arm, spread=0),
-        "four-arms": partial(decisions.best_arm, spread=2),
-        "nobody-helped": partial(decisions.many_patients, benefit=0),
-        "some-helped": partial(decisions.many_patients, benefit=2),
+        "four-equal-arms": partial(clinical.best_arm, spread=0),
+        "four-arms": partial(clinical.best_arm, spread=2),
+        "nobody-helped": partial(clinical.many_patients, benefit=0),
+        "some-helped": partial(clinical.many_patients, benefit=2),
     }
     for name, test in tests.items():
         yield Design(name, "decisions", {"default": 300}, test=test)

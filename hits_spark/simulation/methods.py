@@ -1,4 +1,4 @@
-"""The default method, its variants and its comparators, each as a function of a trial."""
+"""The default method, its variants, its comparators and its peers, as functions of a trial."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -8,19 +8,87 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 from sklearn.exceptions import ConvergenceWarning
 
 from hits_spark.core.comparators import debiased_lasso, one_constraint, plugin_lasso
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.inference.assumptions import reliability_findings
 from hits_spark.core.inference.averages import average_effect
-from hits_spark.core.inference.reliability import reliability_findings
+from hits_spark.core.inference.pooling import pool_arms
 from hits_spark.core.settings import universal_level
 from hits_spark.errors import HITSError
-from hits_spark.simulation import choices
-from hits_spark.simulation.forests import bayesian_causal_forest, causal_forest
-from hits_spark.simulation.measures import Record, judge
-from hits_spark.simulation.trial import PAIR, Trial
+from hits_spark.simulation.trial import ALPHA, PAIR, Record, Trial, judge, judge_choices
+
+
+def debiased(trial: Trial) -> Iterator[Record]:
+    trial, _ = trial.expanded
+    effect = trial.fit().compare(PAIR, trial.loadings)[0]
+    return judge_choices(effect.value, effect.interval(ALPHA), trial.truth)
+
+
+def average(trial: Trial) -> Iterator[Record]:
+    """Everyone is given the average effect, with its interval."""
+    fitted = trial.expanded[0].fit()
+    effect, _ = average_effect(fitted, PAIR, [fitted.populations["all"]])
+    everyone = np.full(len(trial.truth), effect.value[0])
+    return judge_choices(everyone, effect.interval(ALPHA), trial.truth)
+
+
+def pooled(trial: Trial) -> Iterator[Record]:
+    trial, terms = trial.expanded
+    effect, _ = pool_arms(trial.fit(), terms=terms).effect(trial.loadings, PAIR)
+    return judge_choices(effect.value, effect.interval(ALPHA), trial.truth)
+
+
+_LIMITS = (ALPHA / 2, 1 - ALPHA / 2)
+
+
+def causal_forest(trial: Trial) -> Iterator[Record]:
+    """EconML's CausalForestDML with 500 trees, and otherwise its defaults."""
+    _require("causal-forest", "econml")
+    from econml.dml import CausalForestDML
+
+    rows = trial.rows
+    forest = CausalForestDML(discrete_treatment=True, n_estimators=500, n_jobs=1, random_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of its cross-validation, at penalties that it rejects
+        forest.fit(rows.outcome, rows.arm, X=rows.design)
+    limits = forest.effect_interval(trial.loadings, alpha=ALPHA)
+    return judge_choices(forest.effect(trial.loadings), limits, trial.truth)
+
+
+def bayesian_causal_forest(trial: Trial) -> Iterator[Record]:
+    """stochtree's BCF: one chain of 500 sweeps from a warm start, probit for a binary outcome."""
+    _require("bcf", "stochtree")
+    from stochtree import BCFModel, OutcomeModel
+
+    rows, forest, binary = trial.rows, BCFModel(), trial.family.is_risk
+    link = {"outcome_model": OutcomeModel(outcome="binary", link="probit")} if binary else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of columns with few values
+        forest.sample(
+            rows.design,
+            rows.arm.astype(float),
+            rows.outcome,
+            X_test=trial.loadings,
+            Z_test=np.ones(len(trial.loadings)),
+            num_gfr=10,
+            num_burnin=200,
+            num_mcmc=300,
+            general_params={"random_seed": 0, "num_threads": 1, **link},
+        )
+    draws = forest.tau_hat_test
+    if binary:
+        draws = ndtr(forest.mu_hat_test + draws) - ndtr(forest.mu_hat_test)
+    return judge_choices(draws.mean(axis=1), np.quantile(draws, _LIMITS, axis=1), trial.truth)
+
+
+def _require(method: str, package: str) -> None:
+    if find_spec(package) is None:
+        raise HITSError(f"The method `{method}` needs a package: pip install {package}")
+
 
 _PAPER: dict[str, Any] = {"method": "paper", "variance": "model"}
 
@@ -103,9 +171,9 @@ METHODS: dict[str, Callable[[Trial], Iterator[Record]]] = {
     "one-constraint": partial(comparator, estimate=one_constraint),
     "least-squares": least_squares,
     "econml": econml,
-    "ite": choices.debiased,
-    "average": choices.average,
-    "pooled": choices.pooled,
+    "ite": debiased,
+    "average": average,
+    "pooled": pooled,
     "causal-forest": causal_forest,
     "bcf": bayesian_causal_forest,
     "cv": partial(hits, penalty="cv"),

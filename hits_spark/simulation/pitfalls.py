@@ -15,7 +15,7 @@ from scipy.special import expit
 from hits_spark.api.model import HITS, HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSWarning
-from hits_spark.simulation.measures import Record
+from hits_spark.simulation.trial import Record
 
 Generator = np.random.Generator
 PATIENTS, COLUMNS = 2000, 6

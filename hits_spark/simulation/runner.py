@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from hits_spark.errors import HITSError
+from hits_spark.errors import HITSError, require_choice, require_number
 from hits_spark.options.docstrings import documented
 from hits_spark.simulation.catalog import DESIGNS, choose
-from hits_spark.simulation.measures import KEYS, MEASURES, Record, summarise
 from hits_spark.simulation.methods import METHODS
-from hits_spark.validation import require_choice, require_number
+from hits_spark.simulation.trial import KEYS, MEASURES, Record, summarise
 from hits_spark.version import __version__
 
 log = logging.getLogger("hits_spark")

@@ -1,11 +1,12 @@
-"""One simulated cohort, with the questions to ask of it and their true answers."""
+"""One simulated cohort, the questions to ask of it, and how the answers are judged."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from hits_spark.core.aggregates.cohort import (
     FOLDS,
@@ -19,11 +20,13 @@ from hits_spark.core.arrays import Array
 from hits_spark.core.basis.expansion import choose_terms
 from hits_spark.core.basis.terms import expand
 from hits_spark.core.estimators.fit import Fit
+from hits_spark.core.estimators.intervals import Effect, Normal
 from hits_spark.core.estimators.per_arm import fit_arms
 from hits_spark.core.nuisance.censoring import Censored, Censoring, FollowUp
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.outcomes.gaussian import GAUSSIAN
 from hits_spark.core.settings import Settings
+from hits_spark.core.status import Status
 
 PAIR = (1, 0)
 
@@ -81,3 +84,71 @@ class Trial:
                 moments = CohortMoments.of(arm_moments(folded))
             self._fits[settings] = fit_arms(self.cohort, moments, settings, clustered=clustered)
         return self._fits[settings]
+
+
+ALPHA = 0.05
+KEYS = ["design", "target", "method"]
+MEASURES = [
+    "coverage",
+    "length",
+    "rejection",
+    "bias",
+    "mse",
+    "unsupported",
+    "warned",
+    "error_rate",
+    "power",
+    "loss",
+]
+
+Record: TypeAlias = dict[str, Any]
+
+
+def judge(
+    estimate: Normal | Effect,
+    truth: Array | float,
+    targets: Sequence[str],
+    status: Array | None = None,
+) -> Iterator[Record]:
+    """A record for each target: the mean over its loadings, whatever their status."""
+    (lower, upper), error = estimate.interval(ALPHA), estimate.value - truth
+    measures: dict[str, Array] = {"bias": error, "mse": error**2}
+    if not np.isnan(lower).all():
+        measures["coverage"] = (lower <= truth) & (truth <= upper)
+        measures["length"] = upper - lower
+        measures["rejection"] = estimate.p_above(0) < ALPHA
+    if status is not None:
+        measures["unsupported"] = status >= Status.UNSUPPORTED
+    for target in dict.fromkeys(targets):
+        in_target = np.array(targets) == target
+        yield {"target": target} | {
+            name: float(v[in_target].mean()) for name, v in measures.items()
+        }
+
+
+def judge_choices(estimate: Array, limits: Any, truth: Array) -> Iterator[Record]:
+    """The `loss` is the outcome forgone by giving each patient the arm that looks better."""
+    lower, upper = limits
+    measures = {
+        "bias": estimate - truth,
+        "mse": (estimate - truth) ** 2,
+        "coverage": (lower <= truth) & (truth <= upper),
+        "length": upper - lower,
+        "loss": np.abs(truth) * ((estimate > 0) != (truth > 0)),
+    }
+    yield {"target": "patient"} | {name: float(np.mean(v)) for name, v in measures.items()}
+
+
+def summarise(records: pd.DataFrame) -> pd.DataFrame:
+    """Means over replications. Each has its Monte Carlo standard error in a column `..._mc`."""
+    # Only a study of choices has the column `loss`.
+    measures = [m for m in MEASURES if m != "loss" or (m in records and records[m].notna().any())]
+    groups = records.groupby(KEYS, sort=False)[measures]
+    means, errors = groups.mean(), groups.sem()
+    means["mse"] = np.sqrt(means["mse"])
+    errors["mse"] /= 2 * means["mse"]
+    means, errors = (table.rename(columns={"mse": "rmse"}) for table in (means, errors))
+    order = [name + end for name in means.columns for end in ("", "_mc")]
+    table = means.join(errors.add_suffix("_mc"))[order]
+    table.insert(0, "replications", groups.size())
+    return table.reset_index()

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from hits_spark.core.aggregates.cohort import Totals, merge
 from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.aggregates.totals import Totals, merge
 from hits_spark.spark.cores import task_threads
 from hits_spark.spark.ship import portable
 from hits_spark.tables.batch import Selection, batches

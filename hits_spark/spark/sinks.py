@@ -25,8 +25,8 @@ from hits_spark.files.delivery import (
     require_same_columns,
     require_same_levels,
 )
-from hits_spark.files.export import FORMULA, defuse, row_limit, write_xlsx
 from hits_spark.files.formats import without_globs
+from hits_spark.files.write import FORMULA, defuse, row_limit, write_xlsx
 from hits_spark.spark.claims import HadoopFolder, claim_store_for, has_jvm
 from hits_spark.spark.session import STARTED_BY_THE_JOB
 from hits_spark.spark.sources import (

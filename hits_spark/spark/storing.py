@@ -13,7 +13,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.spark.cores import core_count, task_threads
 from hits_spark.spark.reduce import Reader, reduce_batches
 from hits_spark.spark.ship import portable

@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.errors import HITSError
 from hits_spark.spark.cores import evened_out
 from hits_spark.spark.reduce import batch_reader, reduce_batches

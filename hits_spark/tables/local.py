@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hits_spark.core.aggregates.totals import Totals, merge
+from hits_spark.core.aggregates.cohort import Totals, merge
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.tables.batch import (

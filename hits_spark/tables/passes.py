@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.tables.batch import Batch, Labels, Selection

@@ -7,7 +7,7 @@ from enum import Enum
 from functools import cached_property
 from typing import Any, Protocol
 
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSError
 from hits_spark.tables.batch import Batch, Selection

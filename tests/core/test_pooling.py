@@ -11,9 +11,8 @@ from scipy import linalg, sparse
 
 from hits_spark.core.aggregates.cohort import Rows
 from hits_spark.core.estimators.per_arm import fit_rows
-from hits_spark.core.estimators.pooled.chains import Chains, Prior
+from hits_spark.core.estimators.pooled.chains import Chains, Prior, sweep
 from hits_spark.core.estimators.pooled.likelihood import Likelihood
-from hits_spark.core.estimators.pooled.sweep import sweep
 from hits_spark.core.inference.averages import average_effect
 from hits_spark.core.inference.pooling import pool_arms
 from hits_spark.core.settings import Settings

@@ -7,8 +7,8 @@ import pytest
 from hits_spark import HITS, HITSError, HITSWarning
 from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.evaluation import evaluate, metrics, write_evaluation
-from hits_spark.evaluation.folds import cross_fit
 from hits_spark.evaluation.metrics import QUANTILES, Cuts
+from hits_spark.evaluation.run import cross_fit
 from tests.support import ROLES, fit, make_cohort
 
 

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 from hits_spark import HITS, HITSError, HITSModel, HITSWarning
 from hits_spark.diagnostics.privacy import warn_of_few_carriers
-from hits_spark.display.terminal import printable
-from hits_spark.features.encoding import Category
-from hits_spark.features.levels import digest
-from hits_spark.features.shapes import shape_of
+from hits_spark.display.text import printable
+from hits_spark.features.encoding import Category, digest
+from hits_spark.features.vetting import shape_of
 from hits_spark.tables.labels import MISSING, label_of, numeric_label, parse_number, value_key
 from tests.support import Engine, assert_same_effects, fit, make_cohort
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hits_spark import HITS, HITSError
-from hits_spark.api.preparation import scan_table
+from hits_spark.api.fitting import scan_table
 from hits_spark.engines import as_table
 from hits_spark.features.problems import Problems
 from tests.support import ROLES, fit, make_cohort

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hits_spark.core.aggregates.totals import merge
+from hits_spark.core.aggregates.cohort import merge
 from hits_spark.policy.search import Search, sum_in_bins
 
 

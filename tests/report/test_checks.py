@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 
 from hits_spark import HITS, HITSError
 from hits_spark.diagnostics.sensitivity import e_value, e_values
-from hits_spark.report import examine, sampled
+from hits_spark.report import examine
 from hits_spark.report.examination import check_warnings
 from hits_spark.simulation.paper import PaperDesign
 from tests.support import fit, make_cohort
@@ -87,7 +87,7 @@ def test_balance_is_of_the_weighted_patients(family):
 
 
 def test_subgroups_are_over_everyone_when_the_checks_are_sampled(engine, monkeypatch):
-    monkeypatch.setattr(sampled, "SAMPLE", 500)
+    monkeypatch.setattr("hits_spark.report.examination.SAMPLE", 500)
     cohort = make_cohort(2000).assign(a=lambda t: t["x1"] > 0, b=lambda t: t["id"] % 3)
     model = fit(cohort)
     scores = model.transform(cohort)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from hits_spark import HITS, HITSError, HITSModel
 from hits_spark.display.disclosure import merged_bars
-from hits_spark.display.numbers import limits
+from hits_spark.display.text import limits
 from hits_spark.report import examine, plot_overlap, summary_html, write_report
 from tests.support import fit, make_cohort
 

@@ -5,9 +5,9 @@ import pytest
 from hits_spark import HITSError
 from hits_spark.cli import main
 from hits_spark.simulation.catalog import DESIGNS
-from hits_spark.simulation.measures import KEYS, MEASURES, summarise
 from hits_spark.simulation.paper import PAPER_DESIGNS, PaperDesign, gaussian_rows
 from hits_spark.simulation.runner import simulate
+from hits_spark.simulation.trial import KEYS, MEASURES, summarise
 
 STUDY = {"methods": ["default", "least-squares"], "replications": 60}
 

@@ -1,16 +1,57 @@
 """What the statistics see of a table: batches of rows, and passes that add them up."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.moments import Moments, pool
-from hits_spark.core.aggregates.sampling import WeightedSquares
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.moments import Columns, Moments, pool
 from hits_spark.core.arrays import Array, Matrix, side_by_side
+
+Totals: TypeAlias = dict[Hashable, Any]
+
+
+def merge(parts: Iterable[Totals]) -> Totals:
+    """Add up the values that share a key, holding one part at a time."""
+    merged: Totals = {}
+    for part in parts:
+        for key, value in part.items():
+            merged[key] = merged[key] + value if key in merged else value
+    return merged
+
+
+def section(totals: Totals, name: Hashable) -> dict[Any, Any]:
+    """The entries keyed `(name, item)`, by item."""
+    return {
+        key[1]: value for key, value in totals.items() if isinstance(key, tuple) and key[0] == name
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedSquares:
+    """Sums of 1, a value and its square: under the weights, and under the sampling weight again.
+
+    Kish's effective size takes the weights to say nothing of the residuals. Where controls were
+    sampled, the heavy weights go with small residuals, and the variance is far less than that.
+    """
+
+    sums: Array  # (2, 3)
+
+    @classmethod
+    def of(cls, values: Array, weight: Array, sampling_weight: Array) -> "WeightedSquares":
+        return cls(np.array([weight, weight * sampling_weight]) @ np.vander(values, 3, True))
+
+    def __add__(self, other: "WeightedSquares") -> "WeightedSquares":
+        return WeightedSquares(self.sums + other.sums)
+
+    @property
+    def share(self) -> float:
+        """The variance of the values' weighted mean, over what Kish's size implies."""
+        mean = self.sums[0, 1] / self.sums[0, 0]
+        plain, weighted = self.sums @ [mean**2, -2 * mean, 1] / self.sums[:, 0]
+        return round(float(weighted / plain), 9) if plain > 0 else 1.0
+
 
 FOLDS = 5
 

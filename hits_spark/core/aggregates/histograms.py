@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array, Matrix
 
 

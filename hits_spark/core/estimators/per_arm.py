@@ -6,9 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, InMemory, Rows, arm_moments
-from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.cohort import (
+    Cohort,
+    CohortMoments,
+    InMemory,
+    Rows,
+    Totals,
+    arm_moments,
+    section,
+)
+from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import (
     Array,
     Matrix,

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hits_spark.core.aggregates.cohort import Rows
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.cohort import Rows, Totals, section
 from hits_spark.core.arrays import (
     Array,
     Matrix,

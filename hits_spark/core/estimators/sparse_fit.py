@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.aggregates.columns import Columns
+from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import (
     Array,
     Matrix,
@@ -122,7 +122,7 @@ class TolerantArm(SparseArm):
         # On the refitted columns A: from the part of z to x, from y to Gu, and inv(G_AA).
         self._to_x = dense(self.loading[self._refitted][:, arm.refitted])
         self._to_image = self.loading @ arm.gram[:, arm.refitted]
-        self._inverse = np.linalg.inv(arm.gram[np.ix_(arm.refitted, arm.refitted)])
+        self._inverse = arm.refit_inverse
 
     def features(self, z: Matrix) -> Features:
         arm, scaling = self.arm, self.loading[1:]
@@ -196,7 +196,7 @@ class SparseFit:
             variance=arm.noise / arm.size * (1 + spread),
             influence=features,
             lam=np.full(len(solved), arm.lam),
-            status=_departs_from_constants(arm, design) * Status.UNSUPPORTED,
+            status=(arm.unseen_column(design) >= 0) * Status.UNSUPPORTED,
         )
         return estimate, solved
 
@@ -249,11 +249,3 @@ def _upper_product(left: Array, right: Array) -> Array:
         block = slice(start, start + 256)
         product[block, start:] = left[block] @ right[start:].T
     return product
-
-
-def _departs_from_constants(arm: Arm, design: Matrix) -> Array:
-    """Which patients differ from the arm in a column that never varied there."""
-    usual = arm.mean[arm.constant]
-    gaps = subtract_row(design[:, arm.constant], usual).tocoo()
-    departs = np.abs(gaps.data) > 1e-12 * np.abs(usual[gaps.col])
-    return np.bincount(gaps.row[departs], minlength=design.shape[0]) > 0

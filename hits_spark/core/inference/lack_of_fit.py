@@ -11,9 +11,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import linalg
 
-from hits_spark.core.aggregates.cohort import Rows
-from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.totals import Totals
+from hits_spark.core.aggregates.cohort import Rows, Totals
+from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array, dense, sum_by
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from hits_spark.core.aggregates.columns import are_indicators, carrier_share
+from hits_spark.core.aggregates.moments import are_indicators, carrier_share
 from hits_spark.core.arrays import Array, row_dots
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Normal

@@ -70,5 +70,5 @@ def _refit_noise(fitted: Fit, index: int, inside: Array) -> float:
     columns = arm.live[arm.refitted]
     units = inside[columns] / arm.scale[arm.refitted]
     block = covariance.rows[np.ix_(np.searchsorted(covariance.columns, columns), columns)]
-    inverse = np.linalg.inv(arm.gram[np.ix_(arm.refitted, arm.refitted)])
-    return float(np.sum(block * np.outer(units, units) * inverse)) * arm.noise / arm.size
+
+    return float(np.sum(block * np.outer(units, units) * arm.refit_inverse)) * arm.noise / arm.size

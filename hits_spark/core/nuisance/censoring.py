@@ -10,9 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, Rows, Step, arm_moments
+from hits_spark.core.aggregates.cohort import (
+    Cohort,
+    CohortMoments,
+    Rows,
+    Step,
+    Totals,
+    arm_moments,
+    section,
+)
 from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array, Matrix
 from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
 from hits_spark.core.regression.newton import MOST_PASSES

@@ -1,4 +1,4 @@
-"""The models behind doubly robust scores. Each fold's are fitted on the other folds.
+"""Doubly robust scores, and the models behind them. Each fold's are fitted on the other folds.
 
 The cohort's rows have folds. One whose outcome is missing has a sampling weight, and no weight.
 """
@@ -6,24 +6,81 @@ The cohort's rows have folds. One whose outcome is missing has a sampling weight
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import get_args
 
 import numpy as np
 from scipy.special import softmax
 
-from hits_spark.core.aggregates.cohort import FOLDS, Cohort, Rows
-from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.moments import Moments, pool
-from hits_spark.core.aggregates.totals import Totals, section
+from hits_spark.core.aggregates.cohort import FOLDS, Cohort, Rows, Totals, section
+from hits_spark.core.aggregates.moments import Columns, Moments, pool
 from hits_spark.core.arrays import Array, side_by_side
 from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
-from hits_spark.core.nuisance.doubly_robust import ArmScores
 from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
 from hits_spark.core.outcomes.binomial import BINOMIAL
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.newton import MOST_PASSES, NewtonStep
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.errors import HITSError
-from hits_spark.options.calls import CLIP
+from hits_spark.options.calls import CLIP, AverageOptions
+from hits_spark.options.declaration import options_of
+
+POPULATIONS = get_args(options_of(AverageOptions)["over"].type)
+
+
+@dataclass(frozen=True, eq=False)
+class ArmScores:
+    """A batch of m patients. A matrix has a column for each of K arms."""
+
+    arm: Array
+    outcome: Array
+    seen: Array  # 0 if the outcome is unknown, or else one over the chance that it is known
+    expected: Array  # (m, K)
+    propensity: Array  # (m, K)
+    floor: Array  # (K,) where each arm's propensity is clipped
+
+    @property
+    def received(self) -> Array:
+        return self.arm[:, None] == np.arange(len(self.floor))
+
+    @property
+    def chance(self) -> Array:
+        return np.maximum(self.propensity, self.floor)
+
+    @property
+    def scores(self) -> Array:
+        """Unbiased for the outcome under an arm if either `expected` or its `chance` is right."""
+        counted = self.received * self.seen[:, None]
+        return self.expected + counted * (self.outcome[:, None] - self.expected) / self.chance
+
+    @property
+    def known(self) -> Array:
+        """Who had the arm, and has a known outcome."""
+        return self.received & (self.seen > 0)[:, None]
+
+    @property
+    def clipped(self) -> Array:
+        return self.propensity < self.floor
+
+    def within(self, pair: tuple[int, int]) -> "ArmScores":
+        """For a study of the patients who had one of these two arms."""
+        either = self.propensity[:, pair].sum(axis=1, keepdims=True)
+        return replace(self, propensity=self.propensity / np.maximum(either, 1e-300))
+
+    def population_weights(self, pair: tuple[int, int], over: str) -> tuple[Array, Array]:
+        """How much each patient counts in a population: given their features, and their arm too.
+
+        The second is the first plus its first-order error, so a mean that is weighted by it needs
+        no correction for having estimated the propensity.
+        """
+        chance, received = self.chance[:, pair], self.received[:, pair]
+        if over == "all":
+            return np.ones(len(chance)), np.ones(len(chance))
+        if over == "overlap":
+            other = chance[:, ::-1] / chance.sum(axis=1, keepdims=True)
+            return chance[:, 0] * other[:, 0], (received * other**2).sum(axis=1)
+        side = ("treated", "control").index(over)
+        return chance[:, side], received[:, side].astype(float)
+
 
 _SETTLED = 0.1  # a squared step, in standard errors; the last is taken without a pass
 _LEVEL_RIDGE = 1e-4

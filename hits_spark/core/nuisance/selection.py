@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from hits_spark.core.aggregates.columns import Columns, are_indicators
-from hits_spark.core.aggregates.moments import Moments
+from hits_spark.core.aggregates.moments import Columns, Moments, are_indicators
 from hits_spark.core.arrays import Array, Matrix, dense
 from hits_spark.core.regression.lasso import Regression, scaled_penalty
 from hits_spark.core.settings import universal_level

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.aggregates.columns import Columns
 from hits_spark.core.aggregates.histograms import grid_of
+from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array, Matrix, dense
 
 # The chance that a randomised cohort shows any gap at all.

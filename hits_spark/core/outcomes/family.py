@@ -6,8 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from hits_spark.core.arrays import Array
-from hits_spark.errors import HITSError
-from hits_spark.validation import require_choice
+from hits_spark.errors import HITSError, require_choice
 
 FAMILIES: dict[str, "Family"] = {}
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
-from hits_spark.core.arrays import Array, row_dots
+from hits_spark.core.arrays import Array, Matrix, row_dots, subtract_row
 from hits_spark.core.constants import Constants
 from hits_spark.core.projection import Projection, Projector, project_bounded
 from hits_spark.core.regression.predictor import LinearPredictor
@@ -122,15 +122,26 @@ class Arm:
         return self.cross - self.gram @ self.coefficients
 
     @cached_property
-    def _refit_factors(self) -> tuple[Array, Array]:
-        block = self.gram[:, self.refitted]
-        return block, linalg.inv(block[self.refitted])
+    def refit_inverse(self) -> Array:
+        return np.linalg.inv(self._refit_block[self.refitted])
+
+    @cached_property
+    def _refit_block(self) -> Array:
+        return self.gram[:, self.refitted]
+
+    def unseen_column(self, design: Matrix) -> Array:
+        """For each patient, a column in which they differ from all of the arm's, or -1."""
+        usual, culprit = self.mean[self.constant], np.full(design.shape[0], len(self.constant))
+        gaps = sparse.coo_matrix(subtract_row(design[:, self.constant], usual))
+        differs = np.abs(gaps.data) > 1e-12 * np.abs(usual[gaps.col])
+        np.minimum.at(culprit, gaps.row[differs], gaps.col[differs])
+        return np.append(self.constant, -1)[culprit]
 
     def _with_refit_noise(self, x: Array, u: Array) -> Array:
         """The refit is noisy too. With v_A = u_A + inv(G_AA) (x - Gu)_A the estimate is v'c."""
         if not self.refitted.size:
             return u
-        block, inverse = self._refit_factors
+        block, inverse = self._refit_block, self.refit_inverse
         v = u.copy()
         v[:, self.refitted] += (x[:, self.refitted] - u @ block) @ inverse
         return v

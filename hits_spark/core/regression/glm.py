@@ -9,9 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from hits_spark.core.aggregates.cohort import Cohort, Rows
+from hits_spark.core.aggregates.cohort import Cohort, Rows, Totals, section
 from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.aggregates.totals import Totals, section
 from hits_spark.core.arrays import Array
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.arm import Arm

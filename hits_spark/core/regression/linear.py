@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hits_spark.core.aggregates.columns import Columns
-from hits_spark.core.aggregates.moments import Moments, pool
+from hits_spark.core.aggregates.moments import Columns, Moments, pool
 from hits_spark.core.arrays import Array
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.lasso import (

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hits_spark.core.aggregates.cohort import Totals
 from hits_spark.core.aggregates.moments import Moments
-from hits_spark.core.aggregates.totals import Totals
 from hits_spark.core.arrays import Array, Matrix, side_by_side
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.predictor import LinearPredictor
