@@ -204,8 +204,16 @@ def run_tests(folder: Path, selection: Sequence[str] = SELECTION) -> Outcome:
     return Outcome(error=(run.stdout + run.stderr).strip()[-1000:])
 
 
+def earlier_catchers() -> dict[str, str]:
+    """By mutation, the test of the selection that caught it last time."""
+    rows = json.loads(RESULT.read_text())["mutations"] if RESULT.exists() else []
+    tests = {row["mutation"]: row["caught by"] or "" for row in rows}
+    return {name: test for name, test in tests.items() if test.startswith(SELECTION)}
+
+
 def catchers(chosen: Sequence[Mutation]) -> Iterator[str | None]:
     """The test that fails under each mutation, if one does."""
+    earlier = earlier_catchers()
     with tempfile.TemporaryDirectory(prefix="hits-mutations-") as name:
         folder = Path(name)
         # The copies keep their times and their __pycache__, so numba need not compile again.
@@ -217,7 +225,11 @@ def catchers(chosen: Sequence[Mutation]) -> Iterator[str | None]:
         for mutation in chosen:
             start = time.monotonic()
             with mutated(mutation, folder / "hits_spark"):
-                test, error = run_tests(folder)
+                # Trying that test alone first saves waiting for all those before it.
+                likely = earlier.get(mutation.name)
+                test, error = run_tests(folder, [likely]) if likely else Outcome()
+                if test is None:
+                    test, error = run_tests(folder)
             verdict = test or (f"NOT CAUGHT, as no test failed: {error}" if error else "SURVIVED")
             print(f"{mutation.name:40} {time.monotonic() - start:4.0f} s  {verdict}", flush=True)
             yield test
