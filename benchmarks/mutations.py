@@ -89,13 +89,17 @@ MUTATIONS = (
         "_weighed(arm, fitted.meat.get((index, index)))",
         "_weighed(arm, None)",
     ),
-    Mutation("doubted-is-off", "doubted(draws, likelihood, _white_normals(1, rng)[0])", "draws"),
+    Mutation(
+        "hedging-toward-a-constant-is-off",
+        "hedged_toward_constant(draws, likelihood, _white_normals(1, rng)[0])",
+        "draws",
+    ),
     Mutation(
         "widened-is-off",
         "widened(sample.draws, np.array([arm.size for arm in fitted.arms]), PRIOR)",
         "sample.draws",
     ),
-    Mutation("pooled-level-drops-its-curvature", "(0.5 - family.mean(at_pivot)) *", "0 *"),
+    Mutation("pooled-level-drops-its-curvature", "curvature / 2 *", "0 *"),
     # Inference
     Mutation(
         "population-drops-the-arms-covariance",
@@ -110,7 +114,11 @@ MUTATIONS = (
         "+ 2 * a * b * effect.covariance",
     ),
     Mutation("calibration-drops-the-biass-spread", "+ self.spread**2 +", "+"),
-    Mutation("sample-average-counts-the-draw", 'float(target == "population")', "1.0"),
+    Mutation(
+        "sample-average-counts-the-draw",
+        'means if target == "population" else',
+        "means if target else",
+    ),
     # Nuisance models
     Mutation(
         "censoring-comes-first-at-a-tie",
@@ -137,8 +145,8 @@ MUTATIONS = (
     Mutation("rules-value-keeps-the-cost", "self._given @ costs", "0.0"),
     Mutation(
         "balance-multiplies-by-the-propensity",
-        "before / scores.chance[members, arm]",
-        "before * scores.chance[members, arm]",
+        "rows.sampling_weight / scores.chance[members, arm]",
+        "rows.sampling_weight * scores.chance[members, arm]",
     ),
 )
 

@@ -57,8 +57,8 @@ class Search:
         if not depth:
             return None
         values = [self._split(path, feature, depth).ravel() for feature in range(len(self.splits))]
-        feature = int(np.argmax([value.max() for value in values]))
-        split = int(values[feature].argmax())
+        feature = _first_best(np.array([value.max() for value in values]))
+        split = _first_best(values[feature])
         if values[feature][split] <= self._leaf(path).item():
             return None
         yes = self.splits[feature][[split]]
@@ -96,6 +96,11 @@ class Search:
         for _, sets in path:
             sums = np.tensordot(sums, sets.astype(float), (0, 1))
         return sums
+
+
+def _first_best(values: Array) -> int:
+    """Two orders of the same questions tie, and rounding must not choose between them."""
+    return int(np.isclose(values, values.max(), rtol=1e-10, atol=0).argmax())
 
 
 def leaves_of(tree: Branch | None) -> int:

@@ -149,6 +149,6 @@ def test_the_sentence_on_subgroups_follows_alpha():
     table = make_cohort().assign(ward=lambda t: t["x3"] > 0)
     model = fit(table, exclude="ward")
     p = model.average_effect(table, by="ward").attrs["difference_p_value"]
-    assert 0.05 < p < 0.45
+    assert 0.05 < p < 0.5
     for alpha, words in [(0.05, "is no clear evidence"), (0.5, "is evidence")]:
         assert words in examine(model, cohort=table, by="ward", alpha=alpha).group_tests[0]

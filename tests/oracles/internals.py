@@ -3,7 +3,7 @@
 import numpy as np
 
 from hits_spark.core.estimators.intervals import Normal
-from hits_spark.core.estimators.pooled.convergence import SlopeDraws
+from hits_spark.core.estimators.pooled.chains import SlopeDraws
 from hits_spark.core.inference.empirical_null import EmpiricalNull
 from hits_spark.report import examine
 
@@ -35,4 +35,4 @@ def calibrated(controls, control_variances, estimate, variance):
 def balance(model, cohort):
     """By feature, the standardised `difference`, and that `before` and `after` weighting."""
     found = examine(model, cohort=cohort)
-    return found.balance.merge(found.checks.weighted.numbers.balance, on="feature")
+    return found.balance.merge(found.checks.weighting.balance, on="feature")

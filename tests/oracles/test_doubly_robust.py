@@ -83,7 +83,9 @@ def test_an_average_solves_its_efficient_estimating_equation(over, roles):
         mean = (counts * predicted + correction).sum() / counts.sum()
         # Membership of any population but everyone is itself random.
         drawn = target == "population" or over != "all"
-        errors = correction + drawn * counts * (predicted - mean)
+        errors = correction + counts * (
+            predicted - mean if drawn else -correction.sum() / counts.sum()
+        )
         return mean, standard_error(errors, counts, study.units)
 
     m1, m0 = scores["dr_expected_treated"], scores["dr_expected_control"]

@@ -65,7 +65,7 @@ def test_the_chains_get_a_likelihood_as_wide_as_the_sandwich(options, monkeypatc
 @pytest.mark.parametrize(
     ("gap", "least", "most"), [(0.02, 0.99, 1), (0.14, 0.2, 0.8), (2, 0, 0.01)]
 )
-def test_the_draws_are_widened_and_faint_differences_are_doubted(gap, least, most, monkeypatch):
+def test_the_draws_are_widened_and_faint_differences_are_hedged(gap, least, most, monkeypatch):
     table = make_table()
     model, sizes = fit(table), table["arm"].value_counts().to_numpy()
     means = 0.5 + np.outer([0, gap], np.linspace(1, -0.5, 12))

@@ -30,9 +30,8 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
         with threadpool_limits(1):
             sample = SlopeDraws.sample(likelihood, PRIOR, _jump_shares(fitted, codes)[live], rng)
         draws = widened(sample.draws, np.array([arm.size for arm in fitted.arms]), PRIOR)
-        slopes[..., live] = likelihood.unit * hedged_toward_constant(
-            draws, likelihood, _white_normals(1, rng)[0]
-        )
+        draws = hedged_toward_constant(draws, likelihood, _white_normals(1, rng)[0])
+        slopes[..., live] = likelihood.unit * draws
         jumped[:, live], error = sample.jumped, sample.monte_carlo_error
 
     levels = _mean_outcomes(fitted, terms, rng)
