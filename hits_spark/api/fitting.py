@@ -282,9 +282,8 @@ def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> 
         rows, review.dropped, problems.warnings, seconds, start, review.revealing
     )
     censoring = cohort.censoring if isinstance(cohort, Censored) else None
-    return checked_parts(roles, encoding, fitted, moments, totals, preparation) | {
-        "censoring": censoring
-    }
+    parts = checked_parts(roles, encoding, fitted, moments, totals, preparation)
+    return parts | {"censoring": censoring}
 
 
 def _takes_several_passes(estimator: Specification, scan: Scan) -> bool:

@@ -121,7 +121,8 @@ def early_horizon(first_pass: Totals, roles: Roles, share: float) -> Iterator[Fi
 def heavy_weights(first_pass: Totals, roles: Roles, share: float) -> Iterator[Finding]:
     for arm, weights in sorted(section(first_pass, "weights").items()):
         if weights.high > max(share, 10 / weights.count) * weights.total:
-            name, most = roles.arm_names[arm], weights.high / weights.total
+            # Rounded, since the model keeps a finding's values, and the total weight.
+            name, most = roles.arm_names[arm], round(weights.high / weights.total, 2)
             yield finding("heavy-weight", arm=name, share=most, column=roles.weight)
 
 

@@ -53,7 +53,7 @@ class Outcome:
     def required_sign(self) -> int:
         if self.sign is None:
             cause = "A choice needs to know whether the event is good or bad."
-            saved = "A fitted model takes it by `with_direction`, and a command by its flag."
+            saved = "In Python, a fitted model takes it by `with_direction`."
             raise HITSError(spelt(Words(f"{cause} {STATE_THE_DIRECTION} {saved}", {})))
         return self.sign
 
