@@ -143,7 +143,7 @@ class _Ridge:
         change = np.linalg.solve(to_patients * information + np.diag(prior), score)
         goal = replace(at, level=at.level + change[-1], slopes=at.slopes + change[:-1])
         settled = is_linear or change @ score < _SETTLED
-        return _Ridge(NewtonStep(step.family, at, goal), self.precision, settled)
+        return _Ridge(replace(step, start=at, goal=goal), self.precision, settled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,6 +284,7 @@ def _start(plan: Plan, arms: list[Moments]) -> _FoldModels:
             family.link(np.clip(mean, low + 1e-4, high - 1e-4)).item(), zeros, zeros
         )
         ridge = RIDGE / 50 if family.is_linear else RIDGE
-        return _Ridge(NewtonStep(family, start, start), ridge if plan.penalised else 1e-8)
+        step = NewtonStep(family, start, start, tries=2)  # a pass takes a step of many models
+        return _Ridge(step, ridge if plan.penalised else 1e-8)
 
     return _FoldModels(inputs, {task: flat(*task) for task in problems})

@@ -14,8 +14,6 @@ from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.predictor import LinearPredictor
 
 MOST_PASSES = 25
-# Along a rare code a full step can overshoot, so each pass also tries these shares of it.
-_SHARES = 0.5 ** np.arange(8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +25,8 @@ class NewtonStep:
     goal: LinearPredictor
     rate: float = 0.0
     prior: float = 0.0
+    # Along a rare code a full step can overshoot, so each pass also tries its half, and so on.
+    tries: int = 8
 
     def sums(
         self, design: Matrix, outcome: Array, weight: Array, columns: Array | None = None
@@ -41,7 +41,8 @@ class NewtonStep:
         summed = design if columns is None else design[:, columns]
         working = side_by_side([summed, (eta + residual / slope)[:, None]])
         return {
-            "losses": self.family.loss(outcome, start + np.outer(_SHARES, eta - start)) @ weight,
+            "losses": self.family.loss(outcome, start + np.outer(self._shares, eta - start))
+            @ weight,
             "gradient": np.append(design.T @ (weight * residual), weight @ residual),
             "moments": Moments.of(working, weight * slope),
         }
@@ -49,7 +50,11 @@ class NewtonStep:
     @property
     def points(self) -> list[LinearPredictor]:
         """Where the losses were summed, from the goal back."""
-        return [self.start.toward(self.goal, share) for share in _SHARES]
+        return [self.start.toward(self.goal, share) for share in self._shares]
+
+    @property
+    def _shares(self) -> Array:
+        return 0.5 ** np.arange(self.tries)
 
     def shortened(self, objective: Array) -> LinearPredictor | None:
         """A point that is clearly better than the goal, by the patients' summed penalised loss."""
