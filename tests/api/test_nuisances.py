@@ -79,8 +79,10 @@ def test_evaluate_and_average_effect_give_the_same_average(draw, study, known):
 def test_under_cross_fitting_the_average_is_still_the_whole_tables():
     table = with_missing_outcomes(0, 2000)
     found = evaluate(HITS(**ROLES), table, folds=3)
-    average = fit(table).average_effect(table, estimator="doubly_robust").iloc[0]
-    assert found.average["estimate"][0] == pytest.approx(average.estimate, abs=0.05 * average.se)
+    average = fit(table).average_effect(table, estimator="doubly_robust", target="population")
+    pd.testing.assert_frame_equal(
+        found.average[FIGURES[:2]], average[FIGURES[:2]], atol=0.05 * average["se"][0]
+    )
 
 
 def test_a_small_held_out_table_is_evaluated_and_called_rough():
