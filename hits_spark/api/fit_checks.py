@@ -1,7 +1,7 @@
-"""What the moments, the fit and its last pass show: why a cohort is unfit, or needs care."""
+"""What the moments and the fit show: why a cohort is unfit, or needs care."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,43 +10,46 @@ from hits_spark.api.row_checks import listed as listed
 from hits_spark.api.specification import Specification
 from hits_spark.checks.finding import Finding, finding
 from hits_spark.checks.thresholds import FEW_CLUSTERS, FEW_EVENTS, FEWEST_EVENTS, SMALLEST_SHOWN
-from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, Totals
+from hits_spark.core.aggregates.cohort import CohortMoments, Totals
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.assumptions import (
-    SKEWED,
-    Assumptions,
-    AssumptionSums,
     reliability_findings,
 )
-from hits_spark.core.inference.lack_of_fit import TermTests
-from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censored
-from hits_spark.core.nuisance.support import Support
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.outcomes.outcome import Scale
+from hits_spark.core.regression.arm import Arm
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
 from hits_spark.features.problems import Problems
-from hits_spark.features.reader import RowReader, TableCohort
 from hits_spark.features.roles import Roles
 from hits_spark.options.declaration import Assumed
 from hits_spark.tables.labels import quoted
-from hits_spark.tables.passes import Passes
 
 
-def rarer_outcomes(moments: CohortMoments, roles: Roles, first_pass: Totals) -> list[int]:
-    """By arm, the patients with the event or without it, whichever are fewer."""
+def rarer_outcomes(
+    moments: CohortMoments, roles: Roles, family: Family, first_pass: Totals
+) -> list[float]:
+    """By arm, the patients who set the precision: as a rule, those with the event."""
+    arms = range(len(moments.arms))
+    if family.is_timed:
+        return [first_pass["events"][arm] for arm in arms]
+    if family.is_rate:
+        return [first_pass["outcomes", arm].count for arm in arms]
+    if not family.is_risk:
+        return [np.inf for _ in arms]
     if roles.weight is None and roles.observed is None:
         return [round(min(s.mean[-1], 1 - s.mean[-1]) * s.count) for s in moments.arms]
     # A weighted rate is no count of patients.
-    arms = range(len(moments.arms))
     return [min(first_pass["events"][arm], first_pass["spared"][arm]) for arm in arms]
 
 
 def outcome_errors(
-    moments: CohortMoments, roles: Roles, family: Family, rarer: Sequence[int]
+    moments: CohortMoments, roles: Roles, family: Family, rarer: Sequence[float]
 ) -> Iterator[str]:
     for name, sums, fewer in zip(roles.arm_names, moments.arms, rarer, strict=True):
+        if family.is_timed and fewer >= FEWEST_EVENTS:
+            continue  # even if all have the event, their times differ
         if sums.variance[-1] == 0 and is_yes_or_no(moments):
             yield (
                 f"In arm {name!r}, {'all' if sums.mean[-1] else 'none'} of the {sums.count:,} "
@@ -59,21 +62,22 @@ def outcome_errors(
                 f"The outcome {roles.outcome!r} is constant over the {sums.count:,} patients of "
                 f"arm {name!r}, so there is no uncertainty to measure. Check `outcome` and `event`."
             )
-        elif family.is_risk and fewer < FEWEST_EVENTS:
+        elif fewer < FEWEST_EVENTS:
             yield (
                 f"In arm {name!r} only {fewer} of {sums.count:,} patients have the rarer outcome, "
-                f"and a logistic model needs at least {FEWEST_EVENTS}. Widen the cohort or the "
+                f"and its model needs at least {FEWEST_EVENTS}. Widen the cohort or the "
                 "outcome."
             )
 
 
 def outcome_warnings(
-    estimator: Specification, roles: Roles, moments: CohortMoments, rarer: Sequence[int]
+    estimator: Specification, roles: Roles, moments: CohortMoments, rarer: Sequence[float]
 ) -> Iterator[Finding]:
-    outcome = replace(estimator.described(), roles=roles, yes_or_no=is_yes_or_no(moments))
+    yes_or_no = is_yes_or_no(moments, estimator.outcome_family)
+    outcome = replace(estimator.described(), roles=roles, yes_or_no=yes_or_no)
     yield from outcome.findings()
     for name, fewer in zip(roles.arm_names, rarer, strict=True):
-        if outcome.family.is_risk and FEWEST_EVENTS <= fewer < FEW_EVENTS:
+        if FEWEST_EVENTS <= fewer < FEW_EVENTS:
             yield finding("few-events", arm=name, patients=fewer)
     # The model variance is for the linear model alone, and is chosen with it.
     if (
@@ -110,7 +114,15 @@ def unreadable_warnings(unreadable: dict[str, int]) -> Iterator[Finding]:
         yield finding("unreadable-features", values=values, columns=columns)
 
 
-def fit_warnings(fitted: Fit, roles: Roles, encoding: Encoding) -> Iterator[Finding]:
+def fit_warnings(
+    fitted: Fit, moments: CohortMoments, roles: Roles, encoding: Encoding
+) -> Iterator[Finding]:
+    if (
+        fitted.support is None
+        and is_yes_or_no(moments)
+        and any(map(_leaves_the_range, fitted.arms))
+    ):
+        yield finding("linear-risks-at-sites", column=roles.outcome)
     for index, (name, arm) in enumerate(zip(roles.arm_names, fitted.arms, strict=True)):
         if fitted.clusters and fitted.clusters[index] < FEW_CLUSTERS:
             where, clusters = f"Arm {name!r}", fitted.clusters[index]
@@ -122,6 +134,11 @@ def fit_warnings(fitted: Fit, roles: Roles, encoding: Encoding) -> Iterator[Find
         ]
         if lacking.size:
             yield finding("value-absent-from-arm", columns=sources(encoding, lacking), arm=name)
+
+
+def _leaves_the_range(arm: Arm) -> bool:
+    """Whether, if they are normal, one in twenty of a linear model's risks is impossible."""
+    return bool(1.64 * arm.spread > min(arm.outcome_mean, 1 - arm.outcome_mean))
 
 
 # Squared correlations. Two flags that agree for 95% of patients come to about 0.8, while a
@@ -172,8 +189,13 @@ def _other_half(roles: Roles, encoding: Encoding) -> Iterator[Finding]:
         yield finding("time-as-feature", columns=quoted(times), column=roles.event_column)
 
 
-def is_yes_or_no(moments: CohortMoments) -> bool:
-    """Whether the outcome has the mean and variance of zeros and ones, in every arm."""
+def is_yes_or_no(moments: CohortMoments, family: Family | None = None) -> bool:
+    """Whether the outcome has the mean and variance of zeros and ones, in every arm.
+
+    A hazard model's moments are always of its events, so then its `family` decides.
+    """
+    if family is not None and family.is_timed:
+        return family.is_risk
     return all(
         np.isclose(sums.variance[-1], sums.mean[-1] * (1 - sums.mean[-1]), rtol=1e-9, atol=1e-14)
         for sums in moments.arms
@@ -187,74 +209,3 @@ def sources(encoding: Encoding, columns: Sequence[int] | Array) -> str:
         behind = sorted(encoding.sources[column])
         names += [encoding.names[column]] if behind[0] in encoding.inputs["vectors"] else behind
     return quoted(dict.fromkeys(names))
-
-
-_NOTABLE_SHARE = 0.02  # of the patients
-
-
-def examined(
-    fitted: Fit, cohort: Cohort, passes: Passes, roles: Roles, encoding: Encoding, complete: bool
-) -> tuple[Fit, list[Finding]]:
-    """The fit of `cohort` with its support, and the warnings. `complete`: no outcome is missing."""
-    width, arms = len(encoding.names), range(len(fitted.arms))
-    # Only the table's own columns are named: a rare code can point to a patient.
-    names = [" and ".join(map(repr, sorted(sources))) for sources in encoding.sources]
-    terms = TermTests.of_fit(fitted, arms, names, np.zeros(width, bool))
-    plain = np.flatnonzero(fitted.columns.scale[: width - len(encoding.terms)])
-    censoring = None
-    if isinstance(cohort, Censored):
-        censoring, cohort = cohort.censoring, cohort.cohort
-    if not complete:
-        cohort = TableCohort(passes, RowReader(roles, encoding, with_missing=True))
-    step = AssumptionSums(terms, censoring, plain)
-    totals = cohort.total(step, "Checking the assumptions", whole_clusters=True)
-
-    patients = fitted.populations["all"]
-    support = Support.of(
-        [totals["histogram", arm] for arm in arms],
-        fitted.columns,
-        plain,
-        independent=patients.spread.count / patients.count,
-        horizon=roles.horizon if fitted.family.is_linear else None,
-    )
-    findings = [
-        *_gap_warnings(support, fitted, roles, encoding),
-        *_assumption_warnings(Assumptions(terms, totals), fitted, roles, encoding),
-    ]
-    return replace(fitted, support=support), findings
-
-
-def _gap_warnings(
-    support: Support, fitted: Fit, roles: Roles, encoding: Encoding
-) -> Iterator[Finding]:
-    for arm, name in enumerate(roles.arm_names):
-        # A column that never varies in the arm has a warning of its own.
-        gaps = [
-            g for g in support.gaps if g.arm == arm and g.column not in fitted.arms[arm].constant
-        ]
-        widest = max(gaps, key=lambda gap: gap.share, default=None)
-        if widest is not None and widest.share >= _NOTABLE_SHARE:
-            which = "low" if widest.low == -np.inf else "high" if widest.high == np.inf else "some"
-            columns = _sources(encoding, [widest.column])
-            yield finding("support-gap", arm=name, which=which, columns=columns, share=widest.share)
-
-
-def _assumption_warnings(
-    assumptions: Assumptions, fitted: Fit, roles: Roles, encoding: Encoding
-) -> Iterator[Finding]:
-    totals, patients = assumptions.totals, fitted.populations["all"].count
-    if misfit := assumptions.biasing_misfit():
-        yield finding("biasing-misfit", term=misfit.term)
-    if roles.censoring == "arm" and (columns := assumptions.drivers("leaving")) is not None:
-        yield finding("dependent-censoring", columns=_sources(encoding, columns))
-    if (hardly := totals.get("hardly followed", 0)) > 0.002 * patients:
-        yield finding("hardly-followed", patients=hardly, chance=LEAST_CHANCE)
-    if totals["missing"] and (columns := assumptions.drivers("recording")) is not None:
-        yield finding("dependent-missingness", columns=_sources(encoding, columns))
-    if fitted.family.is_linear and assumptions.skewness() > SKEWED:
-        yield finding("skewed-outcome", column=roles.outcome)
-
-
-def _sources(encoding: Encoding, columns: Iterable[int]) -> str:
-    names = dict.fromkeys(name for column in columns for name in sorted(encoding.sources[column]))
-    return quoted(names, 3) or "the features"

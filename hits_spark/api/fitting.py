@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hits_spark.api.assumption_checks import examined
 from hits_spark.api.fit_checks import (
     check_fit,
     check_leaks,
-    examined,
     few_carriers_in,
     fit_warnings,
     is_yes_or_no,
@@ -24,11 +24,19 @@ from hits_spark.api.fit_checks import (
 from hits_spark.api.row_checks import row_errors, row_warnings, shortages
 from hits_spark.api.specification import Specification
 from hits_spark.checks.finding import Finding, finding, warn
-from hits_spark.core.aggregates.cohort import Cohort, CohortMoments, Totals, arm_moments, section
+from hits_spark.core.aggregates.cohort import (
+    Cohort,
+    CohortMoments,
+    Totals,
+    View,
+    arm_moments,
+    section,
+)
+from hits_spark.core.aggregates.follow_up import FollowUp, Timed
 from hits_spark.core.aggregates.moments import Columns
-from hits_spark.core.basis.expansion import choose_terms
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.per_arm import fit_arms
+from hits_spark.core.estimators.residuals import expansion_terms
 from hits_spark.core.nuisance.censoring import Censored, Censoring
 from hits_spark.core.settings import Settings
 from hits_spark.engines import as_table
@@ -192,7 +200,7 @@ def within_width(
     cohort = cohort_of(passes, replace(roles, censoring="arm"), encoding, settings)
     encoding, screened_out = screened(encoding, cohort, len(roles.arm_names))
     dropped |= screened_out
-    return encoding, cohort.censoring if isinstance(cohort, Censored) else None
+    return encoding, cohort.seen if isinstance(cohort, Censored) else None
 
 
 def rows_left_out(totals: Totals) -> dict[str, int]:
@@ -210,12 +218,14 @@ def cohort_of(
     by_arm: Censoring | None = None,
 ) -> Cohort:
     cohort = TableCohort(passes, RowReader(roles, encoding, with_folds=settings.penalty == "cv"))
-    censoring = censoring_of(cohort, roles, settings.outcome_family, by_arm)
+    if settings.outcome_family.is_timed and (follow_up := FollowUp.of(roles, settings)):
+        return Timed(cohort, follow_up)
+    censoring = censoring_of(cohort, roles, settings, by_arm)
     return cohort if censoring is None else Censored(cohort, censoring)
 
 
 def with_encoding(cohort: Any, encoding: Encoding) -> Cohort:
-    if isinstance(cohort, Censored):
+    if isinstance(cohort, View):
         return replace(cohort, cohort=with_encoding(cohort.cohort, encoding))
     return replace(cohort, reader=replace(cohort.reader, encoding=encoding))
 
@@ -237,7 +247,7 @@ def checked_moments(
     for shortage in shortages(counts, roles, totals["left_out"], list(unreadable)):
         raise HITSError(shortage)
     moments = CohortMoments.of(totals)
-    rarer = rarer_outcomes(moments, roles, first_pass)
+    rarer = rarer_outcomes(moments, roles, estimator.outcome_family, first_pass)
     if errors := list(outcome_errors(moments, roles, estimator.outcome_family, rarer)):
         problems.errors.extend(errors)
     else:
@@ -272,16 +282,15 @@ def fit(estimator: Specification, frame: Any, code_names: Mapping[Any, str]) -> 
             kept_rows.enter_context(scan.passes.keeping(_takes_several_passes(estimator, scan)))
             review = review_table(estimator, scan, problems)
         assert review.summed is not None
-        roles, (encoding, cohort, totals, moments) = scan.roles, _expanded(review.summed)
+        roles, (encoding, cohort, totals, moments) = scan.roles, _expanded(review.summed, settings)
         fitted = fit_arms(cohort, moments, settings, clustered=roles.cluster is not None)
-        complete = not any(scan.first_pass["no_outcome"].values())
-        fitted, findings = examined(fitted, cohort, scan.passes, roles, encoding, complete)
+        fitted, findings = examined(fitted, cohort, scan.passes, roles, encoding, scan.first_pass)
     problems.warnings.extend(findings)
     rows, seconds = scan.first_pass["rows"], scan.passes.seconds
     preparation = Preparation(
         rows, review.dropped, problems.warnings, seconds, start, review.revealing
     )
-    censoring = cohort.censoring if isinstance(cohort, Censored) else None
+    censoring = cohort.seen if isinstance(cohort, Censored) else None
     parts = checked_parts(roles, encoding, fitted, moments, totals, preparation)
     return parts | {"censoring": censoring}
 
@@ -293,11 +302,13 @@ def _takes_several_passes(estimator: Specification, scan: Scan) -> bool:
     return not estimator.outcome_family.is_linear or bool(estimator.expand) or not summed_already
 
 
-def _expanded(summed: Summed) -> Summed:
+def _expanded(summed: Summed, settings: Settings) -> Summed:
     encoding, cohort, totals, moments = summed
     rules = encoding.rules
     room = min(rules.expand_budget, rules.max_columns - len(encoding.names))
-    if not rules.expand or not (terms := choose_terms(cohort, moments, rules.expand, room)):
+    if not rules.expand or not (
+        terms := expansion_terms(cohort, moments, settings, rules.expand, room)
+    ):
         return summed
     encoding = replace(encoding, terms=terms)
     cohort = with_encoding(cohort, encoding)
@@ -315,12 +326,12 @@ def checked_parts(
 ) -> dict[str, Any]:
     """The fields of a model, but for its estimator."""
     check_fit(fitted, moments, roles, encoding)
-    findings = [*preparation.warnings, *fit_warnings(fitted, roles, encoding)]
+    findings = [*preparation.warnings, *fit_warnings(fitted, moments, roles, encoding)]
     revealing = preparation.revealing
     warn(*findings, *few_carriers_in(revealing or ()))
     # The summary's findings reach the report, which names no rare column.
     findings += few_carriers_in(revealing or (), named=False)
-    names = roles.arm_names
+    names, crude = roles.arm_names, fitted.crude or [float(sums.mean[-1]) for sums in moments.arms]
     summary = Summary(
         rows=preparation.rows,
         patients={name: fitted.populations[str(arm)].count for arm, name in enumerate(names)},
@@ -328,14 +339,12 @@ def checked_parts(
         imputed=section(totals["problems"], "missing"),
         unreadable=section(totals["problems"], "unreadable"),
         dropped=preparation.dropped | redundant_columns(moments.columns, encoding.names),
-        outcome_means={
-            n: float(sums.mean[-1]) for n, sums in zip(names, moments.arms, strict=True)
-        },
+        outcome_means=dict(zip(names, crude, strict=True)),
         warnings=findings,
         passes=preparation.passes,
         seconds=time.perf_counter() - preparation.start,
         reasons=rows_left_out(totals),
-        yes_or_no=is_yes_or_no(moments),
+        yes_or_no=is_yes_or_no(moments, fitted.family),
         revealing=revealing,
     )
     encoding = replace(encoding, columns=fitted.columns)

@@ -259,10 +259,10 @@ class HITSModel(Public):
 
     @documented(output_columns.MEASURES, takes=[AverageOptions], patients=_AVERAGED)
     def measures(self, patients: Any = None, **options: Any) -> pd.DataFrame:
-        """Each arm's average, their difference and ratio, and the number needed to treat."""
+        """Each arm's average, their difference and ratio, and what else suits the outcome."""
         asked, _ = AverageOptions(**options), self._pair
         groups = groups_of(self, self._as_frame(patients), asked, (), None)
-        return measure_table(groups.effect(), self.outcome, asked.alpha)
+        return measure_table(groups, self.outcome, asked.alpha)
 
     def overview(self, **options: Any) -> Overview:
         """What the summaries and the report open with. `options` are the report's."""
@@ -279,7 +279,7 @@ class HITSModel(Public):
     @documented(
         output_columns.PROJECTIONS,
         columns="the few features to regress the effect on",
-        cohort="a table to regress over. Without it, a binary outcome gives log odds ratios",
+        cohort="a table to regress over. Without it, the scale is the link's, such as log odds",
     )
     def best_linear_projection(
         self, columns: str | Sequence[str], cohort: Any = None, *, alpha: float = Level.alpha
@@ -292,7 +292,8 @@ class HITSModel(Public):
     def coefficients(self, *, alpha: float = Level.alpha) -> pd.DataFrame:
         """Lasso and debiased coefficients of each arm and their difference, a row for each.
 
-        They are per unit of the feature, in log odds for a binary outcome.
+        They are per unit of the feature, on the scale of the family's link: in log odds, log
+        hazards or log means.
         """
         return self._coefficients.table(Level(alpha=alpha).alpha)
 

@@ -101,11 +101,15 @@ def shortages(
             return
 
 
+# With a smaller share of the events by the horizon, its unit is the likely cause of too few.
+_WRONG_UNIT = 0.1
+
+
 def _horizon_errors(first_pass: Totals, roles: Roles, family: Family) -> Iterator[str]:
-    needed = FEWEST_EVENTS if family.is_risk else 1
+    needed = 1 if family.is_linear else FEWEST_EVENTS
     fewest = min(first_pass["events"][arm] for arm in range(len(roles.arm_names)))
     if fewest < needed:
-        yield from early_horizon(first_pass, roles, 0.5)
+        yield from early_horizon(first_pass, roles, _WRONG_UNIT)
 
 
 def early_horizon(first_pass: Totals, roles: Roles, share: float) -> Iterator[Finding]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from hits_spark.core.aggregates.follow_up import FollowUp
+from hits_spark.core.outcomes.family import Family
 from hits_spark.core.outcomes.outcome import Outcome
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
@@ -20,6 +22,7 @@ class Specification(Settings, EncodingOptions, Roles):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._require_the_familys_roles()
         self.described().require_one_direction()
         if (self.tau is not None) != self.keep_rows:
             raise HITSError(
@@ -31,6 +34,28 @@ class Specification(Settings, EncodingOptions, Roles):
                 raise HITSError(f"With `{role}`, only variance='robust' is valid.")
         if self.horizon is not None and self.outcome in (*self.log, *self.log1p):
             raise HITSError("A censored time is compared with `horizon`, so it cannot be logged.")
+
+    def _require_the_familys_roles(self) -> None:
+        family = self.outcome_family
+        if self.exposure is not None:
+            family.require("`exposure`", "is_rate")
+        if family.is_timed and self.observed is None:
+            raise HITSError(
+                f"family={family.name!r} needs the time as `outcome`, the column `observed` that "
+                "is 1 if the event was seen, and a `horizon`."
+            )
+        if family.is_rate and self.observed is not None:
+            family.require("A censored time", "is_timed", "For a count, name its `exposure`.")
+        if family.is_rate and {self.outcome, self.exposure} & {*self.log, *self.log1p}:
+            raise HITSError(
+                f"family={family.name!r} takes logarithms itself, so neither the outcome nor its "
+                "`exposure` can be logged."
+            )
+
+    @property
+    def outcome_family(self) -> Family:
+        family, follow_up = super().outcome_family, FollowUp.of(self, self)
+        return family if follow_up is None else follow_up.scale(family)
 
     def described(self) -> Outcome:
         """The outcome, as far as it is known without the data."""

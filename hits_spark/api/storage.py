@@ -19,16 +19,18 @@ from hits_spark.api.migrations import FORMAT_VERSION, digest, migrated
 from hits_spark.checks.finding import Finding, Words
 from hits_spark.cohorts.built import Recruitment
 from hits_spark.cohorts.definition import Definition
+from hits_spark.core.aggregates.follow_up import FollowUp
 from hits_spark.core.aggregates.moments import Columns, Moments
 from hits_spark.core.arrays import Array
 from hits_spark.core.basis.terms import Factor, Term
 from hits_spark.core.constants import Constants
-from hits_spark.core.estimators.fit import CovarianceRows, Fit
+from hits_spark.core.estimators.fit import CovarianceRows, Fit, Rates
 from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.nuisance.support import Gap, Support
 from hits_spark.core.projection.ladder import Relaxation
 from hits_spark.core.regression.arm import Arm
+from hits_spark.core.regression.surface import Curve
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Category, Encoding, Numbers
@@ -48,16 +50,19 @@ PARTS: Tags = {
     "Columns": Columns,
     "Constants": Constants,
     "CovarianceRows": CovarianceRows,
+    "Curve": Curve,
     "Definition": Definition,
     "Direction": Direction,
     "Encoding": Encoding,
     "Finding": Finding,
     "Factor": Factor,
+    "FollowUp": FollowUp,
     "Gap": Gap,
     "Moments": Moments,
     "Numbers": Numbers,
     "Population": Population,
     "Posterior": Posterior,
+    "Rates": Rates,
     "Recruitment": Recruitment,
     "Relaxation": Relaxation,
     "Roles": Roles,

@@ -18,6 +18,11 @@ _OR_NUMERIC = "or list it in `numeric` if it is one."
 _NO_TOTALS = "Remove such rows, or leave them out with `where`."
 _LEFT_OUT = "{rows:count} row(s) are left out, which can bias the effect: {reason}."
 _SHARE = "Before sharing it, set `min_prevalence`, raise `min_level_count`, or use `exclude`."
+_HAZARD = "Set `family='hazard'`, and for a mean time `measure='time'`."
+_AS_DIFFERENCE = (
+    "The outcome {column!r} bends with the patients' prognosis, which a linear model cannot "
+    "follow, so single patients' effects and intervals are wrong, most of all the largest."
+)
 _ROBUST = "`estimator='doubly_robust'`"
 
 _OUTCOME = {
@@ -81,12 +86,22 @@ _OUTCOME = {
     ),
     "dependent-censoring": Kind(
         "Who leaves follow-up early depends on {columns}, which biases the effects.",
-        "Set `censoring='features'`.",
+        f"{_HAZARD} Or set `censoring='features'`.",
+    ),
+    "never-followed": Kind(
+        "Patients with {who}, who are {share:.0%} of all, have no chance of being followed until "
+        "the horizon. Their outcome is known only if it is an event, so the results are biased.",
+        _HAZARD,
+    ),
+    "few-at-horizon": Kind(
+        "In arm {arm!r} only {patients:count} patients are followed until the horizon, so late "
+        "events can go unseen.",
+        "Choose an earlier `horizon`.",
     ),
     "hardly-followed": Kind(
         "{patients:count} patients had under a {chance:.0%} chance of being followed as long as "
         "they were, so those like them are hardly seen.",
-        "Choose an earlier `horizon`.",
+        f"{_HAZARD} Or choose an earlier `horizon`.",
     ),
 }
 
@@ -255,6 +270,27 @@ _FIT = {
         "of an arm's residual variance ({p_value}). Individual intervals may miss.",
         "Fit again with `expand` set to splines and interactions. If it has both, raise "
         "`expand_budget`, or add such terms as columns.",
+    ),
+    "risk-as-difference": Kind(_AS_DIFFERENCE, "Set `family='binomial'`."),
+    "time-as-difference": Kind(_AS_DIFFERENCE, "Set `family='hazard'` and `measure='time'`."),
+    "amount-as-difference": Kind(_AS_DIFFERENCE, "Set `family='poisson'`."),
+    "linear-risks-at-sites": Kind(
+        "The outcome {column!r} is a yes or no whose risk varies widely, and sites' moments allow "
+        "only a linear model. Single patients' effects and intervals are wrong, most of all the "
+        "largest.",
+        "Use this model for the average alone. For single patients, fit `family='binomial'` on "
+        "the rows, pooled or of one site.",
+    ),
+    "hazards-not-proportional": Kind(
+        "The hazard ratio of {columns} changes over time, which the model does not allow. The "
+        "risks and effects may be biased.",
+        f"Use {_ROBUST} for the average. For single patients, set `family='binomial'`, or for a "
+        "mean time `family='gaussian'`.",
+    ),
+    "hazard-ratio-varies": Kind(
+        "The arms' hazard ratio changes over time. The risks allow for that, but `hazard_ratio` "
+        "is only an average, and the better arm may depend on the horizon.",
+        "Go by the risks, at the `horizon` that matters.",
     ),
     "estimators-disagree": Kind(
         "The doubly robust average, {average}, disagrees with the outcome model's. Either that "

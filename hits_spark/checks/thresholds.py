@@ -7,6 +7,7 @@ SMALLEST_SHOWN = 5
 FEWEST_PATIENTS, FEW_PATIENTS = 3, 50
 FEWEST_EVENTS, FEW_EVENTS = 5, 30  # of the rarer outcome, or of a negative control
 FEW_CLUSTERS = 40
+FEW_AT_HORIZON = 10  # still followed, in a hazard model
 
 # Of each arm, with a known outcome.
 FEWEST_TO_CROSS_FIT = 20  # outside every fold

@@ -130,7 +130,7 @@ class Definition:
             study["outcome"] = "value"
         elif horizon is not None:
             study |= {"outcome": "time", "observed": "event", "horizon": horizon}
-            study |= {"family": "binomial"} | ({"competing": "2"} if self.competing_death else {})
+            study |= {"family": "hazard"} | ({"competing": "2"} if self.competing_death else {})
         else:
             study |= {"outcome": "event", "family": "binomial"}
             study |= {"event": "1"} if self.competing_death else {}

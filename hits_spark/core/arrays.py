@@ -70,6 +70,18 @@ def sum_by(labels: Array, matrix: Matrix) -> Matrix:
     return membership @ matrix
 
 
+def centred_squares(scores: Matrix, residual: Array, centre: Array) -> Array:
+    """Column sums of (scores - residual centre')^2, without filling a sparse matrix in."""
+    squares = scores.multiply(scores) if sparse.issparse(scores) else scores**2
+    raw = np.asarray(dense(squares.sum(axis=0))).ravel()
+    return raw - 2 * centre * (scores.T @ residual) + centre**2 * (residual @ residual)
+
+
+def share_of(part: Array, whole: Array) -> Array:
+    """Zero where the whole is."""
+    return np.divide(part, whole, out=np.zeros(np.broadcast(part, whole).shape), where=whole > 0)
+
+
 def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 

@@ -20,6 +20,8 @@ class Settings(FitOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         family = self.outcome_family
+        if self.measure is not None:
+            family.require("`measure`", "is_timed")
         if self.penalty == "cv":
             family.require_linear("penalty='cv'", "Use 'scaled' or a number.")
 

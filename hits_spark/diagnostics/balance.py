@@ -27,19 +27,22 @@ class ArmFeatures(NamedTuple):
 def feature_moments(model: HITSModel, cohort: Cohort | None) -> list[ArmFeatures] | None:
     """Of the treated and the control.
 
-    A fit keeps these, but a censored one only under weights of its own, as did a logistic one of an
+    A fit keeps these, but only under weights of its own if it has an exposure or weighs for
+    censoring, as did a logistic one of an
     earlier release. Those need a pass over the `cohort`.
     """
-    fitted, uncensored = model.fitted, model.roles.horizon is None
+    fitted, uncensored = model.fitted, model.roles.horizon is None or model.fitted.family.is_timed
     if uncensored and fitted.family.is_linear:
         return [_from_gram(fitted.arms[arm]) for arm in model.compared]
-    if uncensored and (kept := fitted.arm_features) is not None:
+    if uncensored and model.roles.exposure is None and (kept := fitted.arm_features) is not None:
         return [ArmFeatures(kept[a, 0], kept[a, 1], fitted.arms[a].count) for a in model.compared]
     if cohort is None:
         return None
     columns = fitted.columns
     totals = cohort.total(
-        lambda rows: {arm: feature_sums(columns, each, each.weight) for arm, each in rows.by_arm()},
+        lambda rows: {
+            arm: feature_sums(columns, each, each.sampling_weight) for arm, each in rows.by_arm()
+        },
         "Comparing the arms",
     )
     return [features_of(columns, totals[arm]) for arm in model.compared]

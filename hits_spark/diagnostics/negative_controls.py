@@ -13,13 +13,14 @@ from hits_spark.api.model import HITSModel
 from hits_spark.checks.thresholds import FEWEST_CONTROLS, FEWEST_EVENTS
 from hits_spark.cohorts.built import BuiltCohort
 from hits_spark.core.aggregates.cohort import Rows, Step, Totals, section
+from hits_spark.core.aggregates.follow_up import EVENT
 from hits_spark.core.aggregates.moments import Moments, pool
 from hits_spark.core.arrays import Array, side_by_side
 from hits_spark.core.estimators.intervals import Normal, log_ratio
 from hits_spark.core.inference.averages import average_effect
 from hits_spark.core.inference.empirical_null import EmpiricalNull
 from hits_spark.core.inference.influence import InfluenceSums
-from hits_spark.core.nuisance.censoring import EVENT, Censoring
+from hits_spark.core.nuisance.censoring import Censoring
 from hits_spark.display import text
 from hits_spark.errors import HITSError
 from hits_spark.features.reader import Patients
@@ -158,7 +159,7 @@ def _with_controls(
     if censoring is not None:
         events = Rows.plain(rows.design[row], times.values[seen], rows.arm[row])
         outcomes[row, column] = censoring(replace(events, observed=np.full(len(row), EVENT))).weight
-    rows = replace(rows, outcome=outcomes).where(rows.weight > 0)
+    rows = replace(rows, outcome=outcomes, weight=rows.sampling_weight).where(rows.weight > 0)
     return step(rows) if len(rows.arm) else {}
 
 

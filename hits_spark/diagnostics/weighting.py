@@ -11,14 +11,14 @@ from scipy.special import expit
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.finding import Finding, finding
 from hits_spark.core.aggregates.cohort import FOLDS, Rows, Totals
-from hits_spark.core.aggregates.histograms import Grid
+from hits_spark.core.aggregates.follow_up import EVENT
+from hits_spark.core.aggregates.histograms import Grid, runs_of_at_least
 from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.intervals import critical_value
-from hits_spark.core.nuisance.censoring import EVENT
 from hits_spark.core.nuisance.cross_fitting import ArmScores
 from hits_spark.diagnostics.balance import balance_table, feature_sums, features_of
-from hits_spark.display.disclosure import merged_bars, runs_of_at_least
+from hits_spark.display.disclosure import merged_bars
 from hits_spark.display.text import interval
 from hits_spark.features.reader import Patients
 from hits_spark.options.calls import ReportOptions

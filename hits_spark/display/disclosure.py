@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hits_spark.core.aggregates.histograms import runs_of_at_least
 from hits_spark.core.arrays import Array
 
 
@@ -44,18 +45,6 @@ class Counts:
         if 1e-9 < percent < finest:
             return f"under {finest}%"
         return f"over {100 - finest}%" if 1e-9 < 100 - percent < finest else f"{percent:.0f}%"
-
-
-def runs_of_at_least(counts: Array, least: float) -> Array:
-    """Where to start each run of neighbouring bins, so that every run holds `least` or more."""
-    starts, held = [0], 0
-    for position in np.flatnonzero(counts).tolist():
-        held += counts[position]
-        if held >= least:
-            starts.append(position + 1)
-            held = 0
-    # What is left over joins the last full run.
-    return np.array(starts[:-1], int)
 
 
 def merged_bars(edges: Array, bars: Array, least: int) -> pd.DataFrame:

@@ -124,6 +124,7 @@ def count_roles(
     if assignment.observed is not None:
         event = (assignment.observed == 1) & (outcome <= roles.horizon)
         spared = ~event & ((outcome >= roles.horizon) | (assignment.observed == 2))
+        totals["reached"] = by_arm(usable & (outcome >= roles.horizon))
         totals["events_ever"] = int((usable & (assignment.observed == 1)).sum())
     totals |= {
         "assigned": by_arm(usable),

@@ -70,7 +70,8 @@ class RowReader:
             design=encoded.design,
             outcome=np.where(usable, assigned.outcome[wanted], 0),
             arm=assigned.arm[wanted],
-            weight=np.where(usable, assigned.weight[wanted], 0),
+            weight=np.where(usable, assigned.weight[wanted], 0)
+            * np.where(usable, assigned.exposure[wanted], 0),
             sampling_weight=assigned.weight[wanted],
             cluster=None if assigned.cluster is None else assigned.cluster[wanted],
             observed=None if assigned.observed is None else assigned.observed[wanted],

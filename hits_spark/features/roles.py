@@ -21,7 +21,7 @@ from hits_spark.tables.batch import Batch
 from hits_spark.tables.labels import is_missing, quoted, value_key
 from hits_spark.tables.schema import Schema
 
-_COLUMNS = ("treatment", "outcome", "id", "cluster", "weight", "observed")
+_COLUMNS = ("treatment", "outcome", "id", "cluster", "weight", "observed", "exposure")
 _NO_ARM, _OTHER_ARM = -1, -2
 
 
@@ -37,6 +37,7 @@ class Assignment:
     weight: Array
     cluster: Array | None
     observed: Array | None  # 0 for censored, 1 for the event, 2 for a competing one
+    exposure: Array  # by which the outcome was divided
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +114,7 @@ class Roles(RoleOptions):
 
     def inputs(self) -> dict[str, list[str]]:
         """The table's columns, as the arguments of `Schema.select`."""
-        numbers = [self.outcome, self.weight, self.observed]
+        numbers = [self.outcome, self.weight, self.observed, self.exposure]
         labels = [self.treatment, self.cluster, self.event_column if self.event_labels else None]
         for condition in self.conditions:
             (numbers if condition.is_numeric else labels).append(condition.column)
@@ -139,6 +140,11 @@ class Roles(RoleOptions):
         """Runs on an executor."""
         arm = self.arms_of(batch)
         outcome, observed, lacking = self._outcomes(batch, rules)
+        exposure, unexposed = self._positive(batch, self.exposure, reasons.NO_OUTCOME, rules)
+        outcome, lacking = (
+            outcome / np.where(np.isfinite(exposure) & (exposure > 0), exposure, 1),
+            lacking | unexposed,
+        )
         weight, cluster, unsampled = self.sampling(batch, rules)
         outside = list(self._outside(batch, rules, arm))
         usable, left_out = np.ones(len(batch), bool), Counter[str]()
@@ -148,7 +154,7 @@ class Roles(RoleOptions):
         barred = [applies for _, applies in outside] + list(unsampled.values())
         eligible = ~np.logical_or.reduce([np.zeros(len(batch), bool), *barred])
         return Assignment(
-            usable, +left_out, eligible & ~usable, arm, outcome, weight, cluster, observed
+            usable, +left_out, eligible & ~usable, arm, outcome, weight, cluster, observed, exposure
         )
 
     def _outside(
@@ -192,18 +198,26 @@ class Roles(RoleOptions):
         self, batch: Batch, rules: EncodingOptions
     ) -> tuple[Array, Array | None, dict[str, Array]]:
         """Weights and clusters, where the batch has them, and the rows that lack one."""
-        weight, cluster, faults = np.ones(len(batch)), None, {}
-        if self.weight is not None:
-            weight = self._numbers(batch, self.weight, rules)
-            faults = _gaps(reasons.NO_WEIGHT, self.weight, weight)
-            faults[reason(reasons.NO_WEIGHT, self.weight, reasons.NEGATIVE)] = weight < 0
-            faults[reason(reasons.NO_WEIGHT, self.weight, "is zero")] = weight == 0
+        weight, faults = self._positive(batch, self.weight, reasons.NO_WEIGHT, rules)
+        cluster = None
         if self.cluster is not None:
             labels = batch.labels(self.cluster)
             cluster = labels.codes
             unknown = rules.missing(self.cluster, labels)
             faults[reason(reasons.NO_CLUSTER, self.cluster, reasons.MISSING)] = unknown
         return weight, cluster, faults
+
+    def _positive(
+        self, batch: Batch, column: str | None, kind: str, rules: EncodingOptions
+    ) -> tuple[Array, dict[str, Array]]:
+        """The column's values, or with no column ones; and the rows that have none above zero."""
+        if column is None:
+            return np.ones(len(batch)), {}
+        values = self._numbers(batch, column, rules)
+        faults = _gaps(kind, column, values)
+        faults[reason(kind, column, reasons.NEGATIVE)] = values < 0
+        faults[reason(kind, column, "is zero")] = values == 0
+        return values, faults
 
     def _arm_of(self, label: str) -> int:
         return self._arm_of_key.get(value_key(label), _NO_ARM if is_missing(label) else _OTHER_ARM)

@@ -32,6 +32,10 @@ class RoleOptions(Options):
     censoring: Literal["arm", "features"] = option(
         "what leaving follow-up may depend on: the arm, or features too", "arm"
     )
+    exposure: str | None = option(
+        "for a count or a cost: the column of how long each patient was followed. The effect is "
+        "then for one unit of it"
+    )
     where: Sequence[str] = option(
         "conditions on the rows to fit, such as 'age >= 18'", (), repeat=True
     )
@@ -105,7 +109,13 @@ class FitOptions(Options):
     """the fit"""
 
     family: str = option(
-        "gaussian for a measurement or a time, or binomial for a yes or no", AssumedText("gaussian")
+        "gaussian for a measurement, binomial for a yes or no, hazard for a time to an event, or "
+        "poisson for a count or a cost",
+        AssumedText("gaussian"),
+    )
+    measure: Literal["risk", "time"] | None = option(
+        "for the hazard family: the risk by the horizon (the default); or the mean time up to it "
+        "that is free of the event, or with competing events that is lost to it"
     )
     method: Literal["refit", "paper"] = option(
         "refit: least squares after the Lasso; or paper: the Lasso alone", "refit"

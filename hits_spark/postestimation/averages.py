@@ -18,13 +18,13 @@ from hits_spark.core.estimators.population import Population
 from hits_spark.core.inference.averages import (
     ScoreSums,
     average_effect,
+    average_hazard_ratio,
     group_covariance,
     mean_effects,
 )
 from hits_spark.core.nuisance.cross_fitting import ArmScores
-from hits_spark.core.outcomes.family import Family
 from hits_spark.core.outcomes.outcome import Outcome
-from hits_spark.core.regression.predictor import LinearPredictor
+from hits_spark.core.regression.surface import Surface
 from hits_spark.core.status import Status, status_names
 from hits_spark.display.text import p_value
 from hits_spark.engines import as_table
@@ -89,6 +89,11 @@ class Groups:
             self.model.fitted, self.model.compared, self.populations, self.target
         )[0]
 
+    def hazard_ratio(self) -> Normal | None:
+        """Its logarithm in the first group, if the model has hazards."""
+        fitted, pair = self.model.fitted, self.model.compared
+        return average_hazard_ratio(fitted, pair, self.populations[0]) if fitted.rates else None
+
     def table(self, alpha: float) -> pd.DataFrame:
         """A row for each group, without its labels."""
         fitted, pair = self.model.fitted, self.model.compared
@@ -129,11 +134,10 @@ def sum_groups(
             "numbers": [] if weight is None else [weight],
             "labels": [name for name in labels if name is not None],
         }
-    predictors = [arm.predictor for arm in fitted.arms]
     totals = Passes(table).run(
         "Averaging",
         [encoding.inputs, inputs, *(grouping.inputs for grouping in groupings)],
-        _GroupSums(roles, encoding, predictors, fitted.family, groupings, who),
+        _GroupSums(roles, encoding, fitted.surface, groupings, who),
         # Only the spread of a population needs its clusters whole, which takes a shuffle.
         together=roles.cluster if target == "population" else None,
     )
@@ -150,8 +154,7 @@ class _GroupSums:
 
     roles: Roles
     encoding: Encoding
-    predictors: Sequence[LinearPredictor]
-    family: Family
+    surface: Surface
     groupings: Sequence[Grouping]
     who: Who
 
@@ -168,8 +171,7 @@ class _GroupSums:
                 encoded.design,
                 np.where(kept, weight, 0),
                 cluster,
-                self.predictors,
-                self.family,
+                self.surface,
             )
             for key, population in sums.items():
                 totals[("population", grouping.columns), key] = population
@@ -281,21 +283,28 @@ class GroupScores:
 _MEASURES = ["treated", "control", "difference", "ratio", "number needed to treat"]
 
 
-def measure_table(effect: Effect, outcome: Outcome, alpha: float) -> pd.DataFrame:
+def measure_table(
+    groups: Groups | DoublyRobustGroups, outcome: Outcome, alpha: float
+) -> pd.DataFrame:
     """Of one population."""
+    effect = groups.effect()
 
     def figures(estimate: Normal | Effect) -> np.ndarray:
         return np.concatenate([estimate.value, *estimate.interval(alpha)])
 
     arms = [effect.family.mean(figures(arm)) for arm in (effect.treated, effect.control)]
     rows = [*(arm.clip(*outcome.family.mean_range) for arm in arms), figures(effect)]
-    rows.append(np.exp(figures(log_ratio(effect))))
+    # A difference in mean logarithms is that of the ratio of geometric means.
+    logged = outcome.label != outcome.roles.outcome
+    rows.append(np.exp(figures(effect if logged else log_ratio(effect))))
     if outcome.family.is_risk:
         benefit = figures(effect if outcome.sign == 1 else -effect)
         with np.errstate(divide="ignore"):
             rows.append(1 / benefit[[0, 2, 1]] if outcome.sign else np.full(3, np.nan))
-    index = pd.Index(_MEASURES[: len(rows)], name="measure")
-    return pd.DataFrame(rows, index, ["estimate", "lower", "upper"])
+    names = _MEASURES[: len(rows)]
+    if isinstance(groups, Groups) and (ratio := groups.hazard_ratio()) is not None:
+        names, rows = [*names, "hazard_ratio"], [*rows, np.exp(figures(ratio))]
+    return pd.DataFrame(rows, pd.Index(names, name="measure"), ["estimate", "lower", "upper"])
 
 
 def effect_grid(fitted: Fit, pair: tuple[int, int]) -> Grid:
@@ -303,7 +312,10 @@ def effect_grid(fitted: Fit, pair: tuple[int, int]) -> Grid:
     everyone = fitted.populations["all"]
     if len(fitted.arms) == 1:
         (arm,) = fitted.arms
-        return Grid(everyone.prediction[0] / everyone.weight, np.sqrt(arm.noise / arm.size))
+        return Grid(
+            everyone.prediction[0] / everyone.weight,
+            np.sqrt(arm.noise / arm.size) * abs(everyone.pivot(0)[0]),
+        )
     effect, _ = average_effect(fitted, pair, [everyone])
     return Grid(effect.value[0], effect.se[0])
 

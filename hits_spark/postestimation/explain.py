@@ -26,20 +26,23 @@ def explain(
     """Of the pooled effect if there is a `posterior`, and otherwise of the debiased one."""
     loading, typical = _loading(patient, encoding), fitted.columns.mean[None]
     if posterior is None:
-        predictors = [fitted.arms[index].predictor for index in pair]
+        causes = [[cause.arms[index].predictor for cause in fitted.causes] for index in pair]
         effect, rest = fitted.compare(pair, loading)[0].value[0], "(bias correction)"
     else:
-        predictors = [posterior.mean_predictor(index) for index in pair]
+        causes = [[cause.mean_predictor(index) for cause in posterior.causes] for index in pair]
         effect, rest = posterior.effect(loading, pair)[0].value[0], "(uncertainty in the risks)"
-    start, shares, mean = 0.0, np.zeros(loading.shape[1]), fitted.family.mean
-    for sign, predictor in zip((1, -1), predictors, strict=True):
-        rise = (predictor(loading) - predictor(typical))[0]
-        # The chord's slope shares out a change in risk in proportion to the change in log odds.
-        chord = fitted.family.slope(predictor(typical))[0]
-        if abs(rise) > 1e-9:
-            chord = (mean(predictor(loading)) - mean(predictor(typical)))[0] / rise
-        start += sign * mean(predictor(typical))[0]
-        shares += sign * chord * predictor.slopes * (loading - typical)[0]
+    start, shares, surface = 0.0, np.zeros(loading.shape[1]), fitted.surface
+    for sign, index, predictors in zip((1, -1), pair, causes, strict=True):
+        etas = np.array([predictor(typical) for predictor in predictors])
+        start += sign * surface.mean(index, etas)[0]
+        for cause, predictor in enumerate(predictors):
+            before, etas = etas, etas.copy()
+            etas[cause] = predictor(loading)
+            # The chord's slope shares out a change in risk in proportion to that in log odds.
+            rise, chord = (etas - before)[cause, 0], surface.slopes(index, before)[cause, 0]
+            if abs(rise) > 1e-9:
+                chord = (surface.mean(index, etas) - surface.mean(index, before))[0] / rise
+            shares += sign * chord * predictor.slopes * (loading - typical)[0]
 
     names = [
         block.column if isinstance(block, Category) else name

@@ -12,8 +12,9 @@ from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, dense
 from hits_spark.core.estimators.fit import Fit, cohort_covariance
 from hits_spark.core.estimators.intervals import Normal
-from hits_spark.core.outcomes.family import Family
+from hits_spark.core.regression.arm import ArmEstimate
 from hits_spark.core.regression.predictor import LinearPredictor
+from hits_spark.core.regression.surface import Surface
 from hits_spark.core.status import status_names
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
@@ -44,19 +45,24 @@ def linear_projection(
     alpha: float,
 ) -> pd.DataFrame:
     chosen = _regressors(fitted, encoding, names)
-    predictors = [fitted.arms[index].predictor for index in pair]
     if cohort is None:
-        functionals = _from_the_model(fitted, predictors, chosen, names)
+        predictors = [fitted.arms[index].predictor for index in pair]
+        functionals = [[each] for each in _from_the_model(fitted, predictors, chosen, names)]
     else:
         rows = TableCohort(Passes(as_table(cohort)), RowReader(roles, encoding))
-        step = _Sums(chosen, fitted.columns.mean[chosen], predictors, fitted.family)
+        step = _Sums(chosen, fitted.columns.mean[chosen], fitted.surface, pair)
         functionals = step.finish(rows.total(step, "Projecting the effect"), names)
 
     estimates = []
-    for index, predictor, parts in zip(pair, predictors, functionals, strict=True):
-        debiased = fitted.estimate(index, parts.loadings, parts.intercept, lam=_lam(fitted, index))
-        refit = _linear(predictor, parts.intercept, parts.loadings)
-        estimates.append(replace(debiased, value=parts.plugin + debiased.value - refit))
+    for index, causes in zip(pair, functionals, strict=True):
+        value, parts = causes[0].plugin, []
+        for cause, each in zip(fitted.causes, causes, strict=False):
+            parts.append(
+                cause.estimate(index, each.loadings, each.intercept, lam=_lam(cause, index))
+            )
+            refit = _linear(cause.arms[index].predictor, each.intercept, each.loadings)
+            value = value + parts[-1].value - refit
+        estimates.append(replace(ArmEstimate.joined(parts), value=value))
     effect: Normal = fitted.effect(pair, *estimates).on_link_scale
     table = interval_table(effect, alpha)
     table.insert(0, "feature", [INTERCEPT, *(encoding.names[column] for column in chosen)])
@@ -96,21 +102,24 @@ class _Sums:
 
     chosen: Array
     origin: Array
-    predictors: Sequence[LinearPredictor]
-    family: Family
+    surface: Surface
+    pair: tuple[int, int]
 
     def __call__(self, rows: Rows) -> Totals:
         regressors = dense(rows.design[:, self.chosen]) - self.origin
-        weighted = np.column_stack([np.ones(len(regressors)), regressors]).T * rows.weight
-        totals: Totals = {"regressors": Moments.of(regressors, rows.weight)}
-        for arm, predictor in enumerate(self.predictors):
-            eta = predictor(rows.design)
-            pulls = weighted * self.family.slope(eta)
-            parts = weighted @ self.family.mean(eta), pulls.sum(axis=1), (rows.design.T @ pulls.T).T
-            totals["sums", arm] = np.column_stack(parts)
+        weight = rows.sampling_weight
+        weighted = np.column_stack([np.ones(len(regressors)), regressors]).T * weight
+        totals: Totals = {"regressors": Moments.of(regressors, weight)}
+        for arm in self.pair:
+            etas = self.surface.etas(arm, rows.design)
+            means = weighted @ self.surface.mean(arm, etas)
+            pulls = weighted * self.surface.slopes(arm, etas)[:, None]
+            parts = ((means, each.sum(axis=1), (rows.design.T @ each.T).T) for each in pulls)
+            totals["sums", arm] = np.array([*map(np.column_stack, parts)])
         return totals
 
-    def finish(self, totals: Totals, names: Sequence[str]) -> list[_Functionals]:
+    def finish(self, totals: Totals, names: Sequence[str]) -> list[list[_Functionals]]:
+        """By arm, and then by cause."""
         if "regressors" not in totals:
             raise HITSError("The cohort has no usable row to project the effect on.")
         moments = totals["regressors"]
@@ -119,8 +128,8 @@ class _Sums:
         level = (
             np.eye(1 + len(self.chosen))[0] / moments.weight - (self.origin + moments.mean) @ slopes
         )
-        solved = (np.vstack([level, slopes]) @ totals["sums", arm] for arm in range(2))
-        return [_Functionals(sums[:, 0], sums[:, 1], sums[:, 2:]) for sums in solved]
+        solved = (np.vstack([level, slopes]) @ totals["sums", arm] for arm in self.pair)
+        return [[_Functionals(s[:, 0], s[:, 1], s[:, 2:]) for s in causes] for causes in solved]
 
 
 def _linear(predictor: LinearPredictor, intercept: Array, loadings: Array) -> Array:

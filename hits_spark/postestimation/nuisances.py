@@ -11,12 +11,13 @@ import numpy as np
 from hits_spark.checks.finding import Finding, finding, warn
 from hits_spark.checks.thresholds import FEWEST_TO_CROSS_FIT, MANY_CLIPPED
 from hits_spark.core.aggregates.cohort import Cohort, Totals
+from hits_spark.core.aggregates.follow_up import FollowUp
 from hits_spark.core.arrays import Array
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.influence import InfluenceSums
-from hits_spark.core.nuisance.censoring import Censoring, FollowUp
+from hits_spark.core.nuisance.censoring import Censoring
 from hits_spark.core.nuisance.cross_fitting import ArmScores, CrossFit, Plan
-from hits_spark.core.outcomes.family import Family
+from hits_spark.core.settings import Settings
 from hits_spark.engines import as_table
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding import Encoding
@@ -106,7 +107,7 @@ class Nuisances:
 
     @cached_property
     def censoring(self) -> Censoring | None:
-        return censoring_of(self.cohort, self.model.roles, self.model.fitted.family)
+        return censoring_of(self.cohort, self.model.roles, self.model.fitted.settings)
 
     @cached_property
     def scorer(self) -> DoublyRobust:
@@ -124,6 +125,7 @@ class Nuisances:
                 penalised=fitted.settings.penalty != 0,
                 with_propensity=self.propensity is None,
                 fewest=self._fewest,
+                exposure=_usual_exposure(fitted) if self.model.roles.exposure else None,
             )
             models = CrossFit.of(self.cohort, plan)
         return DoublyRobust(models, self.model.compared, self.propensity)
@@ -161,13 +163,14 @@ class Nuisances:
 
 
 def censoring_of(
-    cohort: Cohort, roles: Roles, family: Family, by_arm: Censoring | None = None
+    cohort: Cohort, roles: Roles, settings: Settings, by_arm: Censoring | None = None
 ) -> Censoring | None:
     """None if the outcome is not a censored time. It builds on `by_arm`, if that is at hand."""
-    if roles.horizon is None:
+    if (follow_up := FollowUp.of(roles, settings)) is None:
         return None
-    follow_up = FollowUp(roles.horizon, family.is_risk, roles.competing is not None)
     by_arm = by_arm or Censoring.of(cohort, len(roles.arm_names), follow_up)
+    if not settings.outcome_family.is_timed:
+        by_arm.require_enough_followed()
     return by_arm.by_features(cohort) if roles.censoring == "features" else by_arm
 
 
@@ -194,6 +197,13 @@ def _excess(given: float | str, pair: tuple[int, int], patients: Patients) -> To
     excess = (rows.arm == pair[0]) - chance
     terms = {"excess": np.column_stack([excess, excess * (chance - 0.5)])}
     return {"excess": InfluenceSums.of(terms, rows.sampling_weight, rows.cluster)}
+
+
+def _usual_exposure(fitted: Fit) -> float:
+    """Roughly: an arm's weight is its expected events."""
+    groups = [fitted.populations[str(arm)] for arm in range(len(fitted.arms))]
+    rates = sum(group.prediction[arm] for arm, group in enumerate(groups))
+    return float(sum(arm.weight for arm in fitted.arms) / rates)
 
 
 def _candidates(fitted: Fit) -> Array:

@@ -13,6 +13,7 @@ from hits_spark.core.estimators.intervals import Effect, Normal, detectable_exce
 from hits_spark.core.estimators.pooled.posterior import Posterior
 from hits_spark.core.inference.multiplicity import rank_arms
 from hits_spark.core.inference.sparsity import SparsityAssisted
+from hits_spark.core.outcomes.binomial import BINOMIAL
 from hits_spark.core.outcomes.outcome import Outcome, Scale
 from hits_spark.core.regression.arm import ArmEstimate
 from hits_spark.core.status import SUPPORTED, Status, status_names
@@ -76,7 +77,7 @@ def _chunks(design: Matrix, rows: Array) -> Iterable[tuple[Array, Matrix]]:
 
 
 INCONCLUSIVE = "inconclusive"
-_INTERVAL = ("", "_se", "_lower", "_upper")
+_INTERVAL, _LIMITS = ("", "_se", "_lower", "_upper"), ("", "_lower", "_upper")
 ALWAYS_ADDED = (*_INTERVAL, "_p_value", "_recommendation", "_plugin", "_status")
 
 
@@ -100,7 +101,7 @@ class EffectScores:
                 arm + end for arm in ("_treated", "_control") for end in (*_INTERVAL, "_lam")
             ]
             suffixes.append("_detectable")
-            suffixes += self._ratio_suffixes
+            suffixes += [ratio + end for ratio in self._ratios for end in _LIMITS]
         if self.options.power_at is not None:
             suffixes.append("_power")
         if self.assisted is not None:
@@ -108,13 +109,11 @@ class EffectScores:
         return suffixes
 
     @property
-    def _ratio_suffixes(self) -> list[str]:
-        ratio = self.fitted.family.ratio
-        return (
-            [f"_{ratio.replace(' ', '_')}{end}" for end in ("", "_lower", "_upper")]
-            if ratio
-            else []
-        )
+    def _ratios(self) -> list[str]:
+        """A risk has an odds ratio, whatever its model."""
+        family = self.fitted.family
+        ratios = [BINOMIAL.ratio if family.is_risk else None, family.ratio]
+        return [f"_{ratio.replace(' ', '_')}" for ratio in dict.fromkeys(ratios) if ratio]
 
     def __call__(self, loadings: Matrix, status: Array) -> Scores:
         needed = range(len(self.fitted.arms)) if self.rank else self.pair
@@ -125,6 +124,16 @@ class EffectScores:
         if self.assisted is not None:
             parts += [
                 (rows, self._sparse(*self.assisted.effect(self.fitted, chunk)))
+                for rows, chunk in dense_chunks(loadings, np.arange(len(status)))
+            ]
+        if self.options.details and self.fitted.rates is not None:
+            parts += [
+                (
+                    rows,
+                    self._ratio(
+                        self._ratios[-1], self.fitted.log_hazard_ratio(self.pair, [chunk] * 2)
+                    ),
+                )
                 for rows, chunk in dense_chunks(loadings, np.arange(len(status)))
             ]
         return stitched(len(status), parts)
@@ -182,13 +191,16 @@ class EffectScores:
         columns = {"_detectable": self.options.margin + detectable_excess(effect.se, 0.8, alpha)}
         for arm, estimate in (("_treated", treated), ("_control", control)):
             columns |= {arm + end: v for end, v in _outcome(self.fitted, estimate, alpha).items()}
-        if suffixes := self._ratio_suffixes:
-            logged = effect.on_link_scale
-            with np.errstate(over="ignore"):
-                columns |= zip(
-                    suffixes, np.exp([logged.value, *logged.interval(alpha)]), strict=True
-                )
+        if self.fitted.rates is None and self._ratios:
+            columns |= self._ratio(self._ratios[0], effect.on_link_scale)
+        elif self.fitted.family.is_risk:
+            columns |= self._ratio(self._ratios[0], effect.under(BINOMIAL).on_link_scale)
         return columns
+
+    def _ratio(self, name: str, logged: Normal) -> Scores:
+        with np.errstate(over="ignore"):
+            figures = np.exp([logged.value, *logged.interval(self.options.alpha)])
+        return {name + end: figure for end, figure in zip(_LIMITS, figures, strict=True)}
 
     def _sparse(self, effect: Normal, slack: Array) -> Scores:
         lower, upper = effect.interval(self.options.alpha)

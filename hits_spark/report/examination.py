@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hits_spark.api.assumption_checks import MISFITS, lack_of_fit
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.finding import Finding, finding
 from hits_spark.core.aggregates.cohort import Rows, Totals
-from hits_spark.core.aggregates.histograms import Grid, quantile_bins
+from hits_spark.core.aggregates.histograms import Grid, quantile_bins, runs_of_at_least
 from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.residuals import Exposures
 from hits_spark.core.inference.lack_of_fit import Misfit, TermTests
 from hits_spark.core.nuisance.cross_fitting import CannotCrossFit
 from hits_spark.core.status import SUPPORTED
 from hits_spark.diagnostics.balance import balance_table, feature_moments
 from hits_spark.diagnostics.privacy import hidden_features, indicators, rare_columns
 from hits_spark.diagnostics.weighting import Overlap, Weighting
-from hits_spark.display.disclosure import Counts, merged_bars, runs_of_at_least
+from hits_spark.display.disclosure import Counts, merged_bars
 from hits_spark.display.overview import Overview
-from hits_spark.display.text import p_value
 from hits_spark.engines import as_table, is_spark, native
 from hits_spark.errors import HITSError
 from hits_spark.features.encoding_options import column_names
@@ -159,7 +160,7 @@ def check_rows(
     def add_up(rows: Rows) -> Totals:
         if not len((rows := rows.where(rows.weight > 0)).arm):
             return {}
-        totals = terms(rows if censoring is None else censoring(rows))
+        totals = terms(rows if seen is None else seen(rows))
         if posterior is not None:
             effect, _ = posterior.effect(rows.design, pair)
             totals["pooled"] = Spread.sums(grid, effect.value, *effect.interval(alpha))
@@ -167,7 +168,8 @@ def check_rows(
 
     with _sample(nuisances.frame, fraction, model.roles) as frame:
         sample = nuisances.on(frame)
-        censoring = sample.censoring
+        timed = model.fitted.family.is_timed
+        seen = Exposures.of(sample.cohort, model.fitted) if timed else sample.censoring
         totals = sample.cohort.total(add_up, "Checking the fit", whole_clusters=True)
         patients, expected = totals.get("patients", 0), fraction * in_fit
         if abs(patients - expected) > 6 * np.sqrt(expected * (1 - fraction)):
@@ -335,9 +337,9 @@ def check_warnings(findings: Findings) -> Iterator[Finding]:
     if checks and checks.overlap and checks.overlap.is_poor:
         share = counts.percent(checks.overlap.poorly_matched, checks.overlap.patients)
         yield finding("poor-overlap", share=share)
-    if checks and checks.misfit and checks.misfit.is_material:
-        misfit, evidence = checks.misfit, p_value(checks.misfit.p_value, "p")
-        yield finding("lack-of-fit", term=misfit.term, share=misfit.share, p_value=evidence)
+    said = any(each.code in MISFITS for each in findings.model.summary.warnings)
+    if checks and checks.misfit and checks.misfit.is_material and not said:
+        yield lack_of_fit(checks.misfit)
     if effects:
         total = sum(effects.statuses.values())
         for status in ("unsupported", "invalid"):

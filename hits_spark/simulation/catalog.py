@@ -10,6 +10,7 @@ from hits_spark.errors import HITSError
 from hits_spark.simulation import clinical
 from hits_spark.simulation.methods import METHODS
 from hits_spark.simulation.modifiers import POOLING_HELD_OUT, POOLING_TUNING
+from hits_spark.simulation.outcomes import OUTCOMES
 from hits_spark.simulation.paper import PAPER_DESIGNS
 from hits_spark.simulation.pitfalls import PITFALLS
 from hits_spark.simulation.records import HELD_OUT_DESIGNS, TUNING_DESIGNS, RecordDesign
@@ -72,6 +73,16 @@ def _designs() -> Iterator[Design]:
         "weighted": clinical.weighted,
         "censored-risk": clinical.censored_risk,
         "censored-time": clinical.censored_time,
+        **{
+            f"{name}{width}": partial(draw, world=world)
+            for name, draw in (
+                ("hazard-risk", partial(clinical.hazards, measure="risk")),
+                ("hazard-time", partial(clinical.hazards, measure="time")),
+                ("poisson-counts", partial(clinical.amounts, costs=False)),
+                ("poisson-costs", partial(clinical.amounts, costs=True)),
+            )
+            for width, world in (("", clinical.BASE), ("-wide", clinical.WIDE))
+        },
     }
     for name, draw in draws.items():
         yield Design(name, "clinical", {"default": 500}, draw)
@@ -102,6 +113,8 @@ def _designs() -> Iterator[Design]:
         yield Design(name, "decisions", {"default": 300}, test=test)
     for name, test in PITFALLS.items():
         yield Design(name, "pitfalls", {"default": 200}, test=test)
+    for name, test in OUTCOMES.items():
+        yield Design(name, "outcomes", {"default": 200}, test=test)
     for suite, cohorts in (("pooling", POOLING_HELD_OUT), ("pooling-tuning", POOLING_TUNING)):
         for name, draw in cohorts.items():
             # An ACIC instance is one fixed cohort.

@@ -15,11 +15,14 @@ from hits_spark.core.estimators.per_arm import fit_rows
 from hits_spark.core.inference.multiplicity import histogram, largest_rejected, rank_arms
 from hits_spark.core.inference.quadratic import quadratic_form
 from hits_spark.core.outcomes.binomial import BINOMIAL
+from hits_spark.core.outcomes.family import family_named
+from hits_spark.core.outcomes.poisson import POISSON
 from hits_spark.core.settings import Settings
 from hits_spark.simulation.records import PATIENTS, RecordDesign
 from hits_spark.simulation.trial import ALPHA, PAIR, Record, Trial, judge
 
 BASE = RecordDesign("clinical", 2000, columns=200, measurements=10, confounding=0.5, world=6)
+WIDE = RecordDesign("wide", 400, columns=500, measurements=10, confounding=0.5, world=7)
 _HORIZON = 1.0
 
 
@@ -104,6 +107,47 @@ def _censor(rng: np.random.Generator, trial: Trial, time: Array) -> Trial:
     leaves = rng.exponential(np.where(trial.rows.arm, 2.5, 4) * _HORIZON)
     rows = replace(trial.rows, outcome=np.minimum(time, leaves), observed=time <= leaves)
     return replace(trial, rows=rows, horizon=_HORIZON)
+
+
+def hazards(rng: np.random.Generator, world: RecordDesign, measure: str) -> Trial:
+    """Proportional hazards that rise with time. A third have the event, and a quarter leave."""
+    (members, arm), patients = world.members(rng), world.source.sample(rng, PATIENTS)
+    design, times = world.source.design[members], (np.arange(200) + 0.5) / 200
+
+    def outcomes(rows: Array) -> Array:
+        if measure == "risk":
+            return -np.expm1(-_rates(world, rows))
+        return np.exp(-_rates(world, rows)[..., None] * times**1.5).mean(axis=2)
+
+    time = rng.exponential(1 / _rates(world, design)[np.arange(len(arm)), arm]) ** (1 / 1.5)
+    trial = Trial.of_patients(
+        Rows.plain(design, time, arm), outcomes(design), patients, outcomes(patients)
+    )
+    return replace(_censor(rng, trial, time), family=family_named("hazard"), measure=measure)
+
+
+def amounts(rng: np.random.Generator, world: RecordDesign, costs: bool) -> Trial:
+    """Overdispersed counts; or costs, of which a third are zero."""
+    (members, arm), patients = world.members(rng), world.source.sample(rng, PATIENTS)
+    design, unit = world.source.design[members], 5000 if costs else 4
+    means = unit * _rates(world, design)
+    noise = (
+        rng.gamma(2, 0.75, len(arm)) * (rng.random(len(arm)) < 2 / 3)
+        if costs
+        else rng.gamma(3, 1 / 3, len(arm))
+    )
+    outcome = means[np.arange(len(arm)), arm] * noise
+    rows = Rows.plain(design, outcome if costs else rng.poisson(outcome) * 1.0, arm)
+    return replace(
+        Trial.of_patients(rows, means, patients, unit * _rates(world, patients)), family=POISSON
+    )
+
+
+def _rates(world: RecordDesign, design: Array) -> Array:
+    """(m, 2), about 0.4 for a usual control."""
+    return 0.4 * np.exp(
+        0.4 * (world.expected(design) - world.expected(world.source.design[:1000])[:, 0].mean())
+    )
 
 
 def _linear(

@@ -3,7 +3,6 @@
 They go through `HITS.fit`, as a user's table would. The truth is the average over the cohort.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from hits_spark.api.model import HITS, HITSModel
+from hits_spark.api.model import HITSModel
 from hits_spark.core.arrays import Array
-from hits_spark.errors import HITSWarning
+from hits_spark.simulation.studies import average, fit, table_of
 from hits_spark.simulation.trial import Record
 
 Generator = np.random.Generator
@@ -27,30 +26,30 @@ def sound(rng: Generator) -> Iterator[Record]:
     x, arm = _patients(rng, lambda x: 0.5 * x[:, 0])
     y = x[:, 0] + x[:, 1] + arm * (1 + x[:, 2]) + rng.standard_normal(PATIENTS)
     y[rng.random(PATIENTS) < 0.1] = np.nan
-    table, effect = _table(x, arm, y), 1 + x[:, 2]
-    model = _fit(table)
-    yield _judged("default", model, effect[~np.isnan(y)].mean())
-    yield _judged("doubly robust", model, effect.mean(), table)
+    table, effect = table_of(x, arm, y), 1 + x[:, 2]
+    model = fit(table)
+    yield average("default", model, effect[~np.isnan(y)].mean())
+    yield average("doubly robust", model, effect.mean(), table)
 
 
 def wrong_outcome(rng: Generator) -> Iterator[Record]:
     x, arm = _patients(rng, lambda x: 0.7 * x[:, 0] - 0.5)
     effect = 0.6 * x[:, 0] ** 2
     y = x[:, 0] + x[:, 1] + arm * effect + rng.standard_normal(PATIENTS)
-    return _both_estimators(_table(x, arm, y), effect.mean())
+    return _both_estimators(table_of(x, arm, y), effect.mean())
 
 
 def wrong_propensity(rng: Generator) -> Iterator[Record]:
     x, arm = _patients(rng, lambda x: 0.5 * x[:, 0] + np.abs(x[:, 1]) + 0.5 * x[:, 0] * x[:, 2] - 1)
     y = x[:, 0] + x[:, 1] + arm * (1 + x[:, 2]) + rng.standard_normal(PATIENTS)
-    return _both_estimators(_table(x, arm, y), 1 + x[:, 2].mean())
+    return _both_estimators(table_of(x, arm, y), 1 + x[:, 2].mean())
 
 
 def missing_outcomes(rng: Generator) -> Iterator[Record]:
     x, arm = _patients(rng, lambda x: 0.5 * x[:, 0])
     y = x[:, 0] + arm * (0.5 + x[:, 1]) + rng.standard_normal(PATIENTS)
     y[rng.random(PATIENTS) < expit(x[:, 1] - 2)] = np.nan
-    return _both_estimators(_table(x, arm, y), 0.5 + x[:, 1].mean())
+    return _both_estimators(table_of(x, arm, y), 0.5 + x[:, 1].mean())
 
 
 def dependent_censoring(rng: Generator, hazard: float) -> Iterator[Record]:
@@ -59,12 +58,12 @@ def dependent_censoring(rng: Generator, hazard: float) -> Iterator[Record]:
     x[:, 0] = np.sign(x[:, 0])
     risks, time = _events(rng, x, arm)
     leaves = rng.exponential(1 / np.where(arm * x[:, 0] > 0, hazard, 0.1))
-    table = _table(x, arm, np.minimum(time, leaves)).assign(status=1 * (time <= leaves))
+    table = table_of(x, arm, np.minimum(time, leaves)).assign(status=1 * (time <= leaves))
     truth = np.diff(risks).mean()
-    yield _judged("default", _fit(table, **_TIMED), truth)
-    cured = _fit(table, **_TIMED, censoring="features")
-    yield _judged("censoring by features", cured, truth)
-    yield _judged("and doubly robust", cured, truth, table)
+    yield average("default", fit(table, **_TIMED), truth)
+    cured = fit(table, **_TIMED, censoring="features")
+    yield average("censoring by features", cured, truth)
+    yield average("and doubly robust", cured, truth, table)
 
 
 def competing_death(rng: Generator) -> Iterator[Record]:
@@ -73,28 +72,28 @@ def competing_death(rng: Generator) -> Iterator[Record]:
     risks, time = _events(rng, x, arm)
     dies = (time > 1) & (rng.random(PATIENTS) < 0.1 + 0.3 * arm)
     time, leaves = np.where(dies, rng.random(PATIENTS), time), rng.exponential(4, PATIENTS)
-    table = _table(x, arm, np.minimum(time, leaves)).assign(status=(time <= leaves) * (1 + dies))
-    yield _judged("default", _fit(table, **_TIMED, event=1), np.diff(risks).mean())
-    yield _judged("competing", _fit(table, **_TIMED, event=1, competing=2), np.diff(risks).mean())
+    table = table_of(x, arm, np.minimum(time, leaves)).assign(status=(time <= leaves) * (1 + dies))
+    yield average("default", fit(table, **_TIMED, event=1), np.diff(risks).mean())
+    yield average("competing", fit(table, **_TIMED, event=1, competing=2), np.diff(risks).mean())
 
 
 def skewed_costs(rng: Generator) -> Iterator[Record]:
     """200 against 1,800. The cure estimates the effect on the logarithm, which is another thing."""
     x, arm = rng.standard_normal((PATIENTS, COLUMNS)), 1 * (np.arange(PATIENTS) < 200)
     costs = np.exp(0.3 * x[:, 0] + 0.2 * arm + 2 * rng.standard_normal(PATIENTS))
-    table = _table(x, arm, costs)
-    yield _judged("default", _fit(table), np.exp(0.3 * x[:, 0] + 2).mean() * np.expm1(0.2))
-    yield _judged("log", _fit(table, log="y"), 0.2)
+    table = table_of(x, arm, costs)
+    yield average("default", fit(table), np.exp(0.3 * x[:, 0] + 2).mean() * np.expm1(0.2))
+    yield average("log", fit(table, log="y"), 0.2)
 
 
 def never_given(rng: Generator) -> Iterator[Record]:
     """Nobody with x0 below -1 is treated, and there the treatment would harm."""
     x, arm = _patients(rng, lambda x: np.where(x[:, 0] < -1, -np.inf, 0))
     effect = np.where(x[:, 0] < -1, -1, 1)
-    table = _table(x, arm, x[:, 0] + x[:, 1] + arm * effect + rng.standard_normal(PATIENTS))
-    model, later = _fit(table), _table(rng.standard_normal((PATIENTS, COLUMNS)), arm, effect)
-    yield _judged("default", model, effect.mean())
-    yield _judged("where", _fit(table, where="x0 >= -1"), 1)
+    table = table_of(x, arm, x[:, 0] + x[:, 1] + arm * effect + rng.standard_normal(PATIENTS))
+    model, later = fit(table), table_of(rng.standard_normal((PATIENTS, COLUMNS)), arm, effect)
+    yield average("default", model, effect.mean())
+    yield average("where", fit(table, where="x0 >= -1"), 1)
     yield _flagged("new patients below -1", model, later[later["x0"] < -1])
     yield _flagged("other new patients", model, later[later["x0"] >= -1])
 
@@ -103,10 +102,10 @@ def wrong_unit(rng: Generator) -> Iterator[Record]:
     """New patients' weights come in grams."""
     x, arm = _patients(rng, lambda x: 0.5 * x[:, 0])
     y = 1 * (rng.random(PATIENTS) < expit(x[:, 0] + arm * x[:, 1]))
-    table = _table(x, arm, y).assign(x1=75 + 15 * x[:, 1])
-    model = _fit(table, family="binomial")
+    table = table_of(x, arm, y).assign(x1=75 + 15 * x[:, 1])
+    model = fit(table, family="binomial")
     yield _flagged("new patients, in grams", model, table[:100].assign(x1=1000 * table["x1"]))
-    later = _table(rng.standard_normal((PATIENTS, COLUMNS)), arm, y)
+    later = table_of(rng.standard_normal((PATIENTS, COLUMNS)), arm, y)
     yield _flagged("other new patients", model, later.assign(x1=75 + 15 * later["x1"]))
 
 
@@ -136,35 +135,10 @@ def _events(rng: Generator, x: Array, arm: Array) -> tuple[Array, Array]:
     return risks, rng.random(PATIENTS) + spared
 
 
-def _table(x: Array, arm: Array, y: Array) -> pd.DataFrame:
-    return pd.DataFrame(x).add_prefix("x").assign(arm=arm, y=y)
-
-
-def _fit(table: pd.DataFrame, **options: Any) -> HITSModel:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HITSWarning)
-        return HITS(treatment="arm", outcome="y", event_is="bad", **options).fit(table)
-
-
 def _both_estimators(table: pd.DataFrame, truth: float) -> Iterator[Record]:
-    model = _fit(table)
-    yield _judged("default", model, truth)
-    yield _judged("doubly robust", model, truth, table)
-
-
-def _judged(name: str, model: HITSModel, truth: float, robustly_on: Any = None) -> Record:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HITSWarning)
-        estimator = "outcome_model" if robustly_on is None else "doubly_robust"
-        average = model.average_effect(robustly_on, estimator=estimator).iloc[0]
-    record = {
-        "target": name,
-        "coverage": float(average.lower <= truth <= average.upper),
-        "length": average.upper - average.lower,
-        "bias": average.estimate - truth,
-        "mse": (average.estimate - truth) ** 2,
-    }
-    return record | ({"warned": float(bool(model.summary.warnings))} if robustly_on is None else {})
+    model = fit(table)
+    yield average("default", model, truth)
+    yield average("doubly robust", model, truth, table)
 
 
 def _flagged(name: str, model: HITSModel, patients: pd.DataFrame) -> Record:

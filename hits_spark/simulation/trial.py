@@ -16,13 +16,14 @@ from hits_spark.core.aggregates.cohort import (
     Rows,
     arm_moments,
 )
+from hits_spark.core.aggregates.follow_up import FollowUp, Timed
 from hits_spark.core.arrays import Array
 from hits_spark.core.basis.expansion import choose_terms
 from hits_spark.core.basis.terms import expand
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.estimators.intervals import Effect, Normal
 from hits_spark.core.estimators.per_arm import fit_arms
-from hits_spark.core.nuisance.censoring import Censored, Censoring, FollowUp
+from hits_spark.core.nuisance.censoring import Censored, Censoring
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.outcomes.gaussian import GAUSSIAN
 from hits_spark.core.settings import Settings
@@ -41,6 +42,7 @@ class Trial:
     average: float | None = None  # the true average effect over the rows
     family: Family = GAUSSIAN
     horizon: float | None = None
+    measure: Any = None
     expand: tuple[str, ...] = ()
     _fits: dict[Settings, Fit] = field(default_factory=dict, init=False)
 
@@ -57,7 +59,12 @@ class Trial:
     def cohort(self) -> Cohort:
         if self.horizon is None:
             return InMemory(self.rows)
-        rows, follow_up = InMemory(self.rows), FollowUp(self.horizon, self.family.is_risk)
+        rows, follow_up = (
+            InMemory(self.rows),
+            FollowUp(self.horizon, self.family.is_risk and self.measure != "time"),
+        )
+        if self.family.is_timed:
+            return Timed(rows, follow_up)
         return Censored(rows, Censoring.of(rows, 2, follow_up))
 
     @cached_property
@@ -76,7 +83,7 @@ class Trial:
         return replace(self, rows=replace(self.rows, design=design), loadings=loadings), len(terms)
 
     def fit(self, **choices: Any) -> Fit:
-        settings = Settings(family=self.family.name, **choices)
+        settings = Settings(family=self.family.name, measure=self.measure, **choices)
         if settings not in self._fits:
             moments, clustered = self.moments, self.rows.cluster is not None
             if settings.penalty == "cv":

@@ -13,10 +13,11 @@ from statsmodels.duration.survfunc import CumIncidenceRight
 
 from hits_spark import HITSModel
 from hits_spark.core.aggregates.cohort import InMemory, Rows
+from hits_spark.core.aggregates.follow_up import FollowUp
 from hits_spark.core.aggregates.histograms import histograms
 from hits_spark.core.aggregates.moments import Columns, Moments
 from hits_spark.core.inference.assumptions import reliability_findings
-from hits_spark.core.nuisance.censoring import Censoring, FollowUp
+from hits_spark.core.nuisance.censoring import Censoring
 from hits_spark.core.nuisance.support import Support
 from hits_spark.diagnostics.weighting import Weighting
 from hits_spark.policy import learn_rule

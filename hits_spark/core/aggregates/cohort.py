@@ -63,11 +63,12 @@ class Rows:
     design: Matrix  # (m, p)
     outcome: Array
     arm: Array  # 0, 1, ...
-    weight: Array  # in the fit: the sampling weight, times any censoring weight
+    weight: Array  # in the fit: the sampling weight, times any censoring weight or exposure
     sampling_weight: Array
     cluster: Array | None = None  # integer labels
     observed: Array | None = None  # for a time to event: true if it was not censored
     fold: Array | None = None
+    time: Array | None = None  # for a hazard model: when follow-up ended, as a share of the horizon
 
     @classmethod
     def plain(cls, design: Matrix, outcome: Array, arm: Array) -> "Rows":
@@ -110,6 +111,20 @@ class InMemory:
 
     def total(self, step: Step, purpose: str, *, whole_clusters: bool = False) -> Totals:
         return step(self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A cohort whose rows are changed before each step meets them."""
+
+    cohort: Cohort
+    seen: Callable[[Rows], Rows]
+
+    def total(self, step: Step, purpose: str, *, whole_clusters: bool = False) -> Totals:
+        seen = self.seen  # the step goes to executors, so it must not hold the cohort
+        return self.cohort.total(
+            lambda rows: step(seen(rows)), purpose, whole_clusters=whole_clusters
+        )
 
 
 def arm_moments(rows: Rows) -> Totals:

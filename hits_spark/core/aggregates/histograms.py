@@ -40,6 +40,18 @@ def quantile_bins(weights: Array, shares: Array, side: Literal["left", "right"] 
     return np.searchsorted(np.cumsum(weights), shares * weights.sum(), side)
 
 
+def runs_of_at_least(counts: Array, least: float) -> Array:
+    """Where to start each run of neighbouring bins, so that every run holds `least` or more."""
+    starts, held = [0], 0
+    for position in np.flatnonzero(counts).tolist():
+        held += counts[position]
+        if held >= least:
+            starts.append(position + 1)
+            held = 0
+    # What is left over joins the last full run.
+    return np.array(starts[:-1], int)
+
+
 # Near the mean a bin is 0.008 standard deviations wide, and further out 0.8% of its distance.
 # The count is odd, so that an imputed mean lies on no edge.
 BINS = 2049

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, add_outer, dense, scale_rows
+from hits_spark.core.arrays import Array, Matrix, add_outer, dense, scale_rows, share_of
 from hits_spark.core.forms import cross_product
 
 
@@ -133,7 +133,7 @@ def are_indicators(mean: Array, scale: Array) -> Array:
 
 def carrier_share(mean: Array, variance: Array) -> Array:
     """By Cauchy and Schwarz, at least this share is not zero. It is exact for an indicator."""
-    return np.divide(mean**2, mean**2 + variance, out=np.zeros_like(mean), where=variance > 0)
+    return np.where(variance > 0, share_of(mean**2, mean**2 + variance), 0)
 
 
 def few_carriers(mean: Array, variance: Array, count: int, least: int) -> Array:

@@ -31,15 +31,22 @@ _ONE = Term(())
 
 
 def choose_terms(
-    cohort: Cohort, moments: CohortMoments, kinds: Sequence[str], budget: int
+    cohort: Cohort,
+    moments: CohortMoments,
+    kinds: Sequence[str],
+    budget: int,
+    sizes: Sequence[float] = (),
 ) -> list[Term]:
-    """At most `budget` terms. `kinds` holds "splines", "interactions" or both."""
+    """At most `budget` terms. `kinds` holds "splines", "interactions" or both.
+
+    Give the arms' `sizes` if the weights are precisions, whose spread costs no patients.
+    """
     columns, arms = _promising_columns(moments), len(moments.arms)
     if budget < 1 or not columns.size:
         return []
     plain = [Term((Factor(c, float(moments.columns.mean[c])),)) for c in columns.tolist()]
     bases = plain + (_splines(cohort, moments, columns) if "splines" in kinds else [])
-    fit = _select(cohort, plain, [], [], budget)
+    fit = _select(cohort, plain, [], [], budget, sizes)
     for _ in range(ROUNDS):
         parents = [_ONE]
         if "interactions" in kinds:
@@ -50,7 +57,7 @@ def choose_terms(
         if not fit.terms and evidence.max() < chi2.isf(FALSE_ALARM / evidence.size, arms):
             return []
         shortlist = _shortlist(promise, parents, bases, {*plain, *fit.terms})
-        previous, fit = fit, _select(cohort, plain, fit.terms, shortlist, budget)
+        previous, fit = fit, _select(cohort, plain, fit.terms, shortlist, budget, sizes)
         if set(fit.terms) <= set(previous.terms):
             break
     return fit.terms
@@ -87,7 +94,12 @@ def _splines(cohort: Cohort, moments: CohortMoments, columns: Array) -> list[Ter
 
 
 def _select(
-    cohort: Cohort, plain: list[Term], kept: list[Term], fresh: list[Term], budget: int
+    cohort: Cohort,
+    plain: list[Term],
+    kept: list[Term],
+    fresh: list[Term],
+    budget: int,
+    sizes: Sequence[float],
 ) -> _Fit:
     design = [*plain, *kept, *fresh]
 
@@ -99,7 +111,7 @@ def _select(
     arms = [totals[arm] for arm in range(sum(isinstance(key, int) for key in totals))]
     is_term = np.arange(len(design)) >= len(plain)
     thresholds = chi2.isf(np.where(is_term, TERM_LEVEL, COLUMN_LEVEL), len(arms))
-    stepwise = Stepwise(arms)
+    stepwise = Stepwise(arms, sizes)
     stepwise.select(range(len(plain), len(plain) + len(kept)), thresholds, is_term, budget)
     chosen = np.flatnonzero(stepwise.chosen).tolist()
     predictors = [
@@ -192,7 +204,7 @@ _OVERLAP = 0.1
 class Stepwise:
     """A column's worth is its likelihood-ratio statistic, summed over the arms."""
 
-    def __init__(self, arms: Sequence[Moments]) -> None:
+    def __init__(self, arms: Sequence[Moments], sizes: Sequence[float] = ()) -> None:
         self._arms = arms
         self._scales = [np.sqrt(np.where(sums.variance > 0, sums.variance, 1)) for sums in arms]
         self._swept = np.array(
@@ -201,7 +213,7 @@ class Stepwise:
                 for sums, s in zip(arms, self._scales, strict=True)
             ]
         )
-        self._sizes = np.array([[sums.effective_count] for sums in arms])
+        self._sizes = np.array(sizes or [sums.effective_count for sums in arms])[:, None]
         self._inside = np.zeros((len(arms), len(arms[0].mean) - 1), bool)
 
     @property

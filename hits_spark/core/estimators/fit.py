@@ -8,6 +8,7 @@ from itertools import compress
 import numpy as np
 from scipy import sparse
 
+from hits_spark.core.aggregates.follow_up import FollowUp
 from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array, Matrix, dense_chunks, row_dots
 from hits_spark.core.constants import Constants
@@ -17,6 +18,7 @@ from hits_spark.core.estimators.sparse_fit import SparseFit
 from hits_spark.core.nuisance.support import Support
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.arm import Arm, ArmEstimate
+from hits_spark.core.regression.surface import Curve, Surface
 from hits_spark.core.settings import Settings
 from hits_spark.core.status import Status
 
@@ -27,6 +29,15 @@ class CovarianceRows:
 
     columns: Array
     rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Each arm's log hazard, averaged over the times that the arms share, as Cox's model does."""
+
+    levels: Array  # (K,)
+    centres: Array  # (K, p): the rows whose hazards those are
+    covariance: Array  # (K, K)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +53,25 @@ class Fit:
     support: Support | None = None  # none if the fit saw only moments
     # (K, 2, p): each arm's means and variances, which only a linear `Arm` has unweighted
     arm_features: Array | None = None
+    # The rest is a hazard model's. Its risk of a lone event needs no curves.
+    follow_up: FollowUp | None = None
+    rates: Rates | None = None
+    curves: Sequence[Curve] = ()
+    competing: "Fit | None" = None
+    crude: Sequence[float] = ()  # each arm's outcome, with no adjustment
 
     @property
     def family(self) -> Family:
-        return self.settings.outcome_family
+        family = self.settings.outcome_family
+        return family if self.follow_up is None else self.follow_up.scale(family)
+
+    @property
+    def causes(self) -> list["Fit"]:
+        return [self] if self.competing is None else [self, self.competing]
+
+    @property
+    def surface(self) -> Surface:
+        return Surface.of(self.family, [cause.arms for cause in self.causes], self.curves)
 
     def estimate(
         self,
@@ -74,7 +100,60 @@ class Fit:
     def estimates(
         self, indexes: Sequence[int], patients: Matrix
     ) -> Iterator[tuple[Array, dict[int, ArmEstimate]]]:
-        """`estimate` in several arms for dense or sparse patients, some of their rows at a time."""
+        """The link of dense or sparse patients' outcomes in several arms, some rows at a time."""
+        for rows, own in self._predictors(indexes, patients):
+            if not self.curves:
+                yield rows, own
+                continue
+            design = patients[rows]
+            rivals = self.competing._predictors(indexes, design) if self.competing else None
+            for part, theirs in rivals or [(np.arange(len(rows)), {})]:
+                causes = {i: [own[i].take(part), *filter(None, [theirs.get(i)])] for i in indexes}
+                yield rows[part], {i: self._outcome(i, design[part], causes[i]) for i in indexes}
+
+    def corrected(
+        self, mean: Array, slopes: Array, fitted: Array, estimates: Sequence[ArmEstimate]
+    ) -> ArmEstimate:
+        """The link of a fitted `mean`, with its first-order correction.
+
+        For each cause, the mean has `slopes` in a linear predictor that was `fitted`, and has
+        debiased `estimates`.
+        """
+        link = self.family.link(mean)
+        gains = slopes / self.family.slope(link)
+        errors = ArmEstimate.joined([*map(ArmEstimate.scaled, estimates, gains)])
+        corrections = np.array([each.value for each in estimates]) - fitted
+        return replace(errors, value=link + (gains * corrections).sum(axis=0))
+
+    def log_hazard_ratio(
+        self, pair: tuple[int, int], loadings: Sequence[Array], *, average: bool = False
+    ) -> Normal:
+        """At dense `loadings` for each of the two arms, which may be a group's `average` ones."""
+        rates = self.rates
+        assert rates is not None
+        treated, control = (
+            self.estimate(
+                i, x - rates.centres[i], 0.0, lam=self.average_lam(i) if average else None
+            )
+            for i, x in zip(pair, loadings, strict=True)
+        )
+        slopes = self.effect(pair, treated, control).on_link_scale
+        signs, chosen = np.array([1, -1]), list(pair)
+        variance = signs @ rates.covariance[np.ix_(chosen, chosen)] @ signs
+        return Normal(slopes.value + signs @ rates.levels[chosen], slopes.variance + variance)
+
+    def _outcome(self, index: int, design: Matrix, causes: Sequence[ArmEstimate]) -> ArmEstimate:
+        surface = self.surface
+        etas = surface.etas(index, design)
+        outcome = self.corrected(
+            surface.mean(index, etas), surface.slopes(index, etas), etas, causes
+        )
+        plugin = surface.mean(index, np.array([each.plugin for each in causes]))
+        return replace(outcome, plugin=self.family.link(plugin))
+
+    def _predictors(
+        self, indexes: Sequence[int], patients: Matrix
+    ) -> Iterator[tuple[Array, dict[int, ArmEstimate]]]:
         count = patients.shape[0]
         quick: dict[int, ArmEstimate] = {}
         solved = np.zeros((count, len(indexes)), bool)
@@ -116,11 +195,14 @@ class Fit:
         """Between two arms' estimates: zero, unless clusters span the arms."""
         if pair[0] > pair[1]:
             return self.covariance((pair[1], pair[0]), second, first)
+        rest = np.zeros_like(first.value)
+        if self.competing and first.competing and second.competing:
+            rest = self.competing.covariance(pair, first.competing, second.competing)
         if pair not in self.meat:
-            return np.zeros_like(first.value)
+            return rest
         if sparse.issparse(first.influence):
-            return self._sparse.robust_covariance(pair, first.influence, second.influence)
-        return row_dots(first.influence @ self.meat[pair], second.influence)
+            return rest + self._sparse.robust_covariance(pair, first.influence, second.influence)
+        return rest + row_dots(first.influence @ self.meat[pair], second.influence)
 
     def effect(self, pair: tuple[int, int], treated: ArmEstimate, control: ArmEstimate) -> Effect:
         return Effect(
@@ -134,7 +216,12 @@ class Fit:
         self, pair: tuple[int, int], loadings: Array, intercept: float | Array = 1.0
     ) -> tuple[Effect, ArmEstimate, ArmEstimate]:
         """The effect of arm `pair[0]` against arm `pair[1]`, and the estimate in each."""
-        treated, control = (self.estimate(index, loadings, intercept) for index in pair)
+
+        def outcome(index: int) -> ArmEstimate:
+            causes = [cause.estimate(index, loadings, intercept) for cause in self.causes]
+            return self._outcome(index, loadings, causes) if self.curves else causes[0]
+
+        treated, control = map(outcome, pair)
         return self.effect(pair, treated, control), treated, control
 
     def _robust(self, index: int, estimate: ArmEstimate) -> ArmEstimate:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from scipy.stats import chi2
 
-from hits_spark.core.arrays import Array
+from hits_spark.core.arrays import Array, share_of
 from hits_spark.core.outcomes.family import Family
 
 
@@ -78,6 +78,19 @@ class Effect(Testable):
         variance = self.treated.variance + self.control.variance - 2 * self.covariance
         return Normal(self.treated.value - self.control.value, variance)
 
+    def under(self, family: Family) -> "Effect":
+        """The same means on another family's link, by the delta method."""
+        etas = [family.link(self.family.mean(arm.value)) for arm in self._arms]
+        a, b = (
+            self.family.slope(arm.value) / family.slope(eta)
+            for arm, eta in zip(self._arms, etas, strict=True)
+        )
+        treated, control = (
+            Normal(etas[0], a**2 * self.treated.variance),
+            Normal(etas[1], b**2 * self.control.variance),
+        )
+        return Effect(treated, control, a * b * self.covariance, family)
+
     def lower_bound(self, z: float | Array) -> Array:
         """Zou and Donner's bound, built from each arm's own. For a linear model: value - z se."""
         mean, (treated, control) = self.family.mean, self._arms
@@ -109,8 +122,7 @@ class Effect(Testable):
         return self.treated, self.control
 
     def _combine(self, treated: Array, control: Array) -> Array:
-        both = self.treated.se * self.control.se
-        correlation = np.divide(self.covariance, both, out=np.zeros_like(both), where=both > 0)
+        correlation = share_of(self.covariance, self.treated.se * self.control.se)
         return np.sqrt(np.maximum(treated**2 + control**2 - 2 * correlation * treated * control, 0))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from hits_spark.core.aggregates.cohort import (
     Cohort,
@@ -15,25 +15,28 @@ from hits_spark.core.aggregates.cohort import (
     arm_moments,
     section,
 )
+from hits_spark.core.aggregates.follow_up import Timed
 from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import (
     Array,
-    Matrix,
+    centred_squares,
     dense,
     row_dots,
     scale_rows,
+    share_of,
     sparse_origin,
     subtract_row,
     sum_by,
 )
 from hits_spark.core.constants import Constants
-from hits_spark.core.estimators.fit import CovarianceRows, Fit
+from hits_spark.core.estimators.fit import CovarianceRows, Fit, Rates
+from hits_spark.core.estimators.hazards import RATE, Hazards
 from hits_spark.core.estimators.population import Population
 from hits_spark.core.estimators.sandwich import Sandwich
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.glm import fit_glm
 from hits_spark.core.regression.linear import ArmProblem, fit_linear
-from hits_spark.core.regression.predictor import LinearPredictor
+from hits_spark.core.regression.surface import Surface
 from hits_spark.core.settings import Settings
 from hits_spark.errors import HITSError
 
@@ -56,44 +59,54 @@ def fit_arms(
         ArmProblem(sums, moments.columns, size * gain)
         for sums, size, gain in zip(moments.arms, sizes, gains, strict=True)
     ]
-    family = settings.outcome_family
-    if family.is_linear:
-        arms = fit_linear(problems, settings, moments.folds)
+    family, hazards = settings.outcome_family, None
+    if isinstance(cohort, Timed):
+        hazards = Hazards.of(cohort, problems, settings)
+        causes = hazards.arms
+    elif family.is_linear:
+        causes = [fit_linear(problems, settings, moments.folds)]
     else:
-        arms = fit_glm(cohort, problems, settings)
+        causes = [[arm for arm, _ in fit_glm(cohort, problems, settings)]]
     if settings.tau is not None:
-        arms = with_kept_rows(cohort, arms)
+        causes = [with_kept_rows(cohort, arms) for arms in causes]
 
-    meat: dict[tuple[int, int], Array] = {}
-    constants = Constants.current()
+    plain = np.array([(sums.mean[:-1], sums.variance[:-1]) for sums in moments.arms])
+    fitted, *competing = (
+        Fit(
+            settings,
+            moments.columns,
+            arms,
+            {},
+            {},
+            _selected_covariance(moments, arms),
+            clusters,
+            Constants.current(),
+            arm_features=None if family.is_linear else plain,
+        )
+        for arms in causes
+    )
     if settings.variance == "model" and family.is_linear:
         groups = {"all": moments.overall, **{str(i): sums for i, sums in enumerate(moments.arms)}}
-        predictors = [arm.predictor for arm in arms]
+        predictors = [arm.predictor for arm in fitted.arms]
         populations = {
             name: Population.from_moments(sums, predictors) for name, sums in groups.items()
         }
-    else:
-        meat, totals = _last_pass(cohort, arms, settings, clustered)
-        populations = section(totals, "population")
-        # The floor is a share of the model-based variance, which sampling weights can overstate.
-        shares = (totals["residuals", arm].share * gain for arm, gain in enumerate(gains))
-        floor = constants.variance_floor * min(1.0, *shares)
-        constants = replace(constants, variance_floor=floor)
+        return replace(fitted, populations=populations)
+    if hazards is not None:
+        follow_up = hazards.follow_up
+        fitted = replace(
+            fitted,
+            follow_up=follow_up,
+            curves=hazards.curves if follow_up.competing or not follow_up.binary else (),
+            competing=competing[0] if competing else None,
+            crude=hazards.crude,
+        )
+    return _with_residuals(fitted, cohort, hazards, gains, clustered)
 
+
+def _selected_covariance(moments: CohortMoments, arms: Sequence[Arm]) -> CovarianceRows:
     selected = np.unique(np.concatenate([arm.live[arm.selected] for arm in arms]))
-    covariance = moments.overall.scatter[selected, :-1] / moments.overall.weight
-    plain = np.array([(sums.mean[:-1], sums.variance[:-1]) for sums in moments.arms])
-    return Fit(
-        settings,
-        moments.columns,
-        arms,
-        meat,
-        populations,
-        CovarianceRows(selected, covariance),
-        clusters,
-        constants,
-        arm_features=None if family.is_linear else plain,
-    )
+    return CovarianceRows(selected, moments.overall.scatter[selected, :-1] / moments.overall.weight)
 
 
 def _gain(moments: CohortMoments, arm: int, settings: Settings) -> float:
@@ -120,33 +133,52 @@ def _effective_sizes(
     return [size / effect for size, effect in zip(sizes, effects, strict=True)], list(clusters)
 
 
-def _last_pass(
-    cohort: Cohort, arms: Sequence[Arm], settings: Settings, clustered: bool
-) -> tuple[dict[tuple[int, int], Array], Totals]:
-    sandwich = Sandwich(arms, settings) if settings.variance == "robust" else None
-    predictors = [arm.predictor for arm in arms]
+def _with_residuals(
+    fitted: Fit, cohort: Cohort, hazards: Hazards | None, gains: Sequence[float], clustered: bool
+) -> Fit:
+    """The last pass, for the populations and the robust variance."""
+    settings, surface, follow_up = fitted.settings, fitted.surface, fitted.follow_up
+    sandwiches = [
+        Sandwich(cause.arms, settings, hazards.scores[at] if hazards else ())
+        for at, cause in enumerate(fitted.causes)
+        if settings.variance == "robust"
+    ]
 
     def step(rows: Rows) -> Totals:
-        totals = _populations(rows, predictors, settings) | (sandwich(rows) if sandwich else {})
-        for arm, members in rows.by_arm():
-            fitted = settings.outcome_family.mean(predictors[arm](members.design))
-            totals["residuals", arm] = members.squares(members.outcome - fitted)
+        causes = [rows] if follow_up is None else [follow_up(rows, c) for c in follow_up.causes]
+        totals = _populations(rows, surface)
+        for at, sandwich in enumerate(sandwiches):
+            totals |= {(at, key): value for key, value in sandwich(causes[at]).items()}
+        for arm, members in causes[0].by_arm():
+            expected = settings.outcome_family.mean(surface.predictors[arm][0](members.design))
+            totals["residuals", arm] = members.squares(members.outcome - expected)
         return totals
 
-    totals = cohort.total(step, "Summing residuals", whole_clusters=clustered)
-    return sandwich.finish(totals, arms) if sandwich else {}, totals
+    rows = cohort.cohort if isinstance(cohort, Timed) else cohort
+    totals = rows.total(step, "Summing residuals", whole_clusters=clustered)
+    # The floor is a share of the model-based variance, which sampling weights can overstate.
+    shares = (totals["residuals", arm].share * gain for arm, gain in enumerate(gains))
+    floor = fitted.constants.variance_floor * min(1.0, *shares)
+    fitted, *competing = (
+        replace(
+            cause,
+            meat=sandwiches[at].finish(section(totals, at), cause.arms) if sandwiches else {},
+            constants=replace(cause.constants, variance_floor=floor),
+        )
+        for at, cause in enumerate(fitted.causes)
+    )
+    if hazards is not None:
+        covariance = sandwiches[0].of_levels(section(totals, 0), fitted.arms, RATE)
+        rates = Rates(hazards.rates, hazards.rate_centres, covariance)
+        fitted = replace(fitted, rates=rates, competing=competing[0] if competing else None)
+    return replace(fitted, populations=section(totals, "population"))
 
 
-def _populations(rows: Rows, predictors: Sequence[LinearPredictor], settings: Settings) -> Totals:
+def _populations(rows: Rows, surface: Surface) -> Totals:
     groups = {"all": np.ones(len(rows.arm), bool)}
     groups |= {str(arm): rows.arm == arm for arm in np.unique(rows.arm)}
-    family = settings.outcome_family
-    return {
-        ("population", name): population
-        for name, population in Population.by_group(
-            groups, rows.design, rows.sampling_weight, rows.cluster, predictors, family
-        ).items()
-    }
+    sums = Population.by_group(groups, rows.design, rows.sampling_weight, rows.cluster, surface)
+    return {("population", name): population for name, population in sums.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,15 +194,15 @@ class DesignEffect:
     def __call__(self, rows: Rows) -> Totals:
         mean, scale = self.columns.mean, self.columns.scale
         origin = sparse_origin(mean, scale)
-        precision = np.divide(1, scale**2, out=np.zeros_like(scale), where=scale > 0)
+        precision = share_of(np.ones(1), scale**2)
         totals: Totals = {}
         for arm, members in rows.by_arm():
             assert members.cluster is not None
             residual = members.weight * (members.outcome - self.outcome_means[arm])
             scores = scale_rows(subtract_row(members.design, origin), residual)
             sums = sum_by(members.cluster, scores), sum_by(members.cluster, residual)
-            by_cluster = _centred_squares(*sums, mean - origin) @ precision
-            by_patient = _centred_squares(scores, residual, mean - origin) @ precision
+            by_cluster = centred_squares(*sums, mean - origin) @ precision
+            by_patient = centred_squares(scores, residual, mean - origin) @ precision
             totals["design_effect", arm] = np.array([by_cluster, by_patient, len(sums[1])])
         return totals
 
@@ -179,13 +211,6 @@ class DesignEffect:
         """The arm's design effect, at least 1, and its number of clusters."""
         by_cluster, by_patient, clusters = totals["design_effect", arm]
         return max(1.0, by_cluster / by_patient if by_patient else 1.0), int(clusters)
-
-
-def _centred_squares(scores: Matrix, residual: Array, centre: Array) -> Array:
-    """Column sums of (scores - residual centre')^2, without filling a sparse matrix in."""
-    squares = scores.multiply(scores) if sparse.issparse(scores) else scores**2
-    raw = np.asarray(dense(squares.sum(axis=0))).ravel()
-    return raw - 2 * centre * (scores.T @ residual) + centre**2 * (residual @ residual)
 
 
 MOST_KEPT_ROWS = 2000

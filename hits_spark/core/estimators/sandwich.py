@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -19,11 +20,28 @@ from hits_spark.core.arrays import (
 )
 from hits_spark.core.forms import cross_product
 from hits_spark.core.regression.arm import Arm
+from hits_spark.core.regression.cox import Baseline
 from hits_spark.core.regression.lasso import SINGULAR, Regression
 from hits_spark.core.regression.predictor import LinearPredictor
 from hits_spark.core.settings import Settings
 
 _LEVERAGE_POWER = {"hc0": 0.0, "hc1": 0.0, "hc2": 0.5, "hc3": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class TimedScores:
+    """What a hazard model adds: a row is compared with those at risk in each period."""
+
+    baseline: Baseline
+    factors: Array  # (levels, steps): what a residual at each step does to each of the levels
+    means: Array  # (periods, p)
+
+    def __call__(self, rows: Rows, relative: Array, total: float) -> tuple[Array, Array]:
+        """The expected events; and the scores of the levels, followed by each period's residual."""
+        baseline = self.baseline
+        expected = baseline.by_period(rows) * relative[:, None]
+        levels = [total * baseline.residuals(rows, relative, factor) for factor in self.factors]
+        return expected.sum(axis=1), np.column_stack([*levels, baseline.events(rows) - expected])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,35 +53,52 @@ class _Scorer:
     selected: Array
     whitener: Array  # takes the centred selected columns to uncorrelated ones of unit variance
     weight: float
+    timed: TimedScores | None
 
     @classmethod
-    def of(cls, arm: Arm) -> "_Scorer":
+    def of(cls, arm: Arm, timed: TimedScores | None) -> "_Scorer":
         spread = np.zeros_like(arm.mean)
         spread[arm.live] = arm.scale
         selected = Regression(arm.gram, arm.cross, 0.0).independent(arm.selected, SINGULAR)
         root = np.linalg.cholesky(arm.gram[np.ix_(selected, selected)])
         whitener = np.linalg.inv(root).T / arm.scale[selected, None]
         origin = sparse_origin(arm.mean, spread)
-        return cls(arm.predictor, origin, arm.live[selected], whitener, arm.weight)
+        return cls(arm.predictor, origin, arm.live[selected], whitener, arm.weight, timed)
 
     def scores(self, rows: Rows, weight: Array, settings: Settings) -> Matrix:
-        family, eta = settings.outcome_family, self.predictor(rows.design)
-        residual = weight * (rows.outcome - family.mean(eta))
+        """The first is the level's, and the last p are the slopes' before they are centred."""
+        family, eta = settings.outcome_family.likelihood, self.predictor(rows.design)
+        expected, variance = family.mean(eta), family.slope(eta)
+        leading = (rows.outcome - expected)[:, None]
+        if self.timed is not None:
+            expected, leading = self.timed(rows, expected, self.weight)
+            variance = expected
         power = _LEVERAGE_POWER[settings.correction]
         if power and rows.cluster is None:
             centred = dense(rows.design[:, self.selected]) - self.predictor.centre[self.selected]
             white = centred @ self.whitener
-            leverage = weight * family.slope(eta) * (1 + row_dots(white, white)) / self.weight
-            residual /= np.maximum(1 - leverage, 1e-2) ** power
-        shifted = subtract_row(rows.design, self.origin)
-        return scale_rows(side_by_side([np.ones((len(residual), 1)), shifted]), residual)
+            leverage = weight * variance * (1 + row_dots(white, white)) / self.weight
+            weight = weight / np.maximum(1 - leverage, 1e-2) ** power
+        slopes = scale_rows(
+            subtract_row(rows.design, self.origin), weight * (rows.outcome - expected)
+        )
+        return side_by_side([leading * weight[:, None], slopes])
+
+    @property
+    def centres(self) -> Array:
+        """What each of the leading scores takes from the slopes'."""
+        if self.timed is None:
+            return (self.predictor.centre - self.origin)[None]
+        return np.pad(self.timed.means - self.origin, ((len(self.timed.factors), 0), (0, 0)))
 
 
 class Sandwich:
     """One pass. Call it on batches (of whole clusters), then `finish` on the driver."""
 
-    def __init__(self, arms: Sequence[Arm], settings: Settings) -> None:
-        self._scorers = [_Scorer.of(arm) for arm in arms]
+    def __init__(
+        self, arms: Sequence[Arm], settings: Settings, timed: Sequence[TimedScores] = ()
+    ) -> None:
+        self._scorers = [_Scorer.of(*each) for each in zip_longest(arms, timed)]
         self._settings = settings
 
     def __call__(self, rows: Rows) -> Totals:
@@ -98,9 +133,19 @@ class Sandwich:
                 meat[first, second] = np.ascontiguousarray(whole) * factor
         return meat
 
+    def of_levels(self, totals: Totals, arms: Sequence[Arm], level: int) -> Array:
+        """(K, K): the covariance between the arms of one of a hazard model's levels."""
+        covariance = np.zeros((len(arms),) * 2)
+        for pair, raw in section(totals, "meat").items():
+            factor = self._small_sample(arms, pair[0], totals.get("clusters"))
+            covariance[pair] = covariance[pair[::-1]] = raw[level, level] * factor
+        weights = [arm.weight for arm in arms]
+        return covariance / np.outer(weights, weights)
+
     @staticmethod
     def _standardise(raw: Array, arm: Arm, scorer: _Scorer) -> Array:
-        centred = raw[1 + arm.live] - np.outer((arm.mean - scorer.origin)[arm.live], raw[0])
+        centres = scorer.centres[:, arm.live]
+        centred = raw[len(centres) + arm.live] - centres.T @ raw[: len(centres)]
         return np.vstack([raw[0], centred / arm.scale[:, None]]) / scorer.weight
 
     def _small_sample(self, arms: Sequence[Arm], index: int, clusters: int | None) -> float:

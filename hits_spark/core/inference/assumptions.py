@@ -5,6 +5,7 @@ It sees the rows as they are in the table. One whose outcome is missing has no w
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hits_spark.core.arrays import Array, dense, sum_by
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.core.inference.lack_of_fit import LEVEL, Misfit, TermTests
+from hits_spark.core.inference.proportionality import Trends
 from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
 from hits_spark.core.regression.arm import Arm
 from hits_spark.core.regression.linear import PATIENTS_A_COLUMN
@@ -32,6 +34,7 @@ class AssumptionSums:
     terms: TermTests
     censoring: Censoring | None
     plain: Array  # the columns whose support is wanted
+    trends: Trends | None = None  # of a hazard model
 
     def __call__(self, rows: Rows) -> Totals:
         recorded, x = rows.weight > 0, self._leading(rows)
@@ -62,7 +65,16 @@ class AssumptionSums:
             totals["histogram", arm] = counts
         if self.censoring is not None:
             totals["hardly followed"] = int((self.censoring.stays(rows) < LEAST_CHANCE).sum())
+            totals["never followed"] = int((self.censoring.reaches(rows) < LEAST_CHANCE).sum())
+            follow_up = self.censoring.follow_up
+            ends = [1.0 * (rows.outcome >= follow_up.horizon), 1.0 * follow_up.left(rows)]
+            totals["reached"], totals["left"] = histograms(
+                rows.design, self.terms.columns, self.plain, ends
+            )
             rows = self.censoring(rows)
+        if self.trends is not None:
+            totals |= self.trends(rows)
+            rows = self.trends.exposures(rows)
         for arm, members in rows.by_arm():
             expected = self.terms.family.mean(self.terms.predictors[arm](members.design))
             errors = members.weight * (members.outcome - expected)
@@ -100,10 +112,15 @@ class Assumptions:
         order = np.argsort(p_values[: len(self.terms.leading)], kind="stable")
         return [int(self.terms.leading[i]) for i in order if p_values[i] < LEVEL]
 
+    @cached_property
+    def misfit(self) -> Misfit | None:
+        """None unless there are arms to compare."""
+        misfit = self.terms.finish(self.totals)
+        return misfit if misfit and len(misfit.shifts) > 1 else None
+
     def biasing_misfit(self) -> Misfit | None:
         """Lack of fit that moves an average effect. Between arms that are alike, it cancels."""
-        misfit = self.terms.finish(self.totals)
-        if misfit is None or misfit.p_value >= LEVEL or len(misfit.shifts) < 2:
+        if (misfit := self.misfit) is None or misfit.p_value >= LEVEL:
             return None
         shift = np.ptp(list(misfit.shifts.values())) / np.sqrt(np.sort(self._variances)[-2:].sum())
         by_chance = 0 if self.drivers("assignment") is not None else 3 * np.sqrt(misfit.share)

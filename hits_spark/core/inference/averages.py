@@ -17,6 +17,7 @@ from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.core.nuisance.cross_fitting import ArmScores
 from hits_spark.core.outcomes.gaussian import GAUSSIAN
 from hits_spark.core.regression.arm import ArmEstimate
+from hits_spark.core.regression.surface import HAZARD
 from hits_spark.core.status import Status
 from hits_spark.options.calls import Target
 
@@ -85,19 +86,24 @@ def _mean_outcome(
 
     The fitted mean is corrected to first order, which for a linear model is exact.
     """
-    arm, family = fitted.arms[index], fitted.family
-    plugin = family.link(np.array([group.prediction[index] / group.weight for group in groups]))
-    loadings = np.array([group.loading[index] / group.slope[index] for group in groups])
-    gain = 1 / family.slope(plugin)
-    stretch = gain * np.array([group.slope[index] / group.weight for group in groups])
-    debiased = fitted.estimate(index, loadings, lam=fitted.average_lam(index))
-    corrected = replace(
-        debiased,
-        value=plugin + stretch * (debiased.value - arm.predictor(loadings)),
-        variance=stretch**2 * debiased.variance,
-        influence=stretch[:, None] * debiased.influence,
-    )
-    return corrected, gain
+    mean = np.array([group.prediction[index] / group.weight for group in groups])
+    slopes, predicted, estimates = [], [], []
+    for at, cause in enumerate(fitted.causes):
+        slope, rows = map(np.array, zip(*(group.pivot(index, at) for group in groups), strict=True))
+        slopes.append(slope)
+        predicted.append(cause.arms[index].predictor(rows))
+        estimates.append(cause.estimate(index, rows, lam=cause.average_lam(index)))
+    corrected = fitted.corrected(mean, np.array(slopes), np.array(predicted), estimates)
+    return corrected, 1 / fitted.family.slope(fitted.family.link(mean))
+
+
+def average_hazard_ratio(fitted: Fit, pair: tuple[int, int], group: Population) -> Normal:
+    """The logarithm of the ratio of the group's mean hazards. If it is the same for all, Cox's."""
+    means, rows = zip(*(group.pivot(arm, HAZARD) for arm in pair), strict=True)
+    at_pivots = fitted.log_hazard_ratio(pair, [row[None] for row in rows], average=True)
+    predicted = [fitted.arms[arm].predictor(row[None]) for arm, row in zip(pair, rows, strict=True)]
+    shift = np.log(means[0] / means[1]) - (predicted[0] - predicted[1])
+    return Normal(at_pivots.value + shift, at_pivots.variance)
 
 
 Key = TypeVar("Key")

@@ -15,7 +15,7 @@ from hits_spark.core.aggregates.cohort import Rows, Totals
 from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array, dense, sum_by
 from hits_spark.core.estimators.fit import Fit
-from hits_spark.core.estimators.intervals import Normal
+from hits_spark.core.estimators.intervals import Normal, equality_p_value
 from hits_spark.core.outcomes.family import Family
 from hits_spark.core.regression.predictor import LinearPredictor
 
@@ -34,6 +34,8 @@ class Misfit:
     term: str  # the one with the strongest evidence
     tests: int
     shifts: dict[int, float]  # by arm: how far the significant terms would move its average
+    uneven: float  # the p-value that those terms are the same in every arm, and so cancel
+    bend: float  # a z statistic: how the outcome bends upward from its fitted value
 
     @property
     def is_material(self) -> bool:
@@ -63,10 +65,10 @@ class TermTests:
         pairs = combinations_with_replacement([column_names[c] for c in leading], 2)
         names = [f"a curve in {a}" if a == b else f"the product of {a} and {b}" for a, b in pairs]
         return cls(
-            fitted.family,
+            fitted.family.likelihood,
             fitted.columns,
             {i: arm.predictor for i, arm in arms.items()},
-            {i: np.sqrt(a.coefficients @ a.gram @ a.coefficients) or 1 for i, a in arms.items()},
+            {i: a.spread or 1 for i, a in arms.items()},
             leading,
             [*names, *["a curve in the fitted value"] * 2],
         )
@@ -121,6 +123,8 @@ class TermTests:
             term=self.names[worst.terms[worst.p_values.argmin()]],
             tests=count,
             shifts={arm: test.shift(LEVEL / count) for arm, test in by_arm.items()},
+            uneven=_uneven(tests, LEVEL / count),
+            bend=sum(test.z(len(self.names) - 2) for test in tests) / np.sqrt(len(tests)),
         )
 
     def _tests(self, totals: Totals, arm: int) -> "_Tests":
@@ -141,7 +145,7 @@ class TermTests:
         score = Normal(totals["score", arm] @ clear, variance * patients / max(patients - k, 1))
         total = squares * totals["weight", arm] / information[0, 0]
         means = totals["cohort terms", arm] @ clear / totals["cohort weight"]
-        return _Tests(terms, score.p_value, score.value, gram, total, means)
+        return _Tests(terms, score.p_value, score.value, score.variance, gram, total, means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +153,13 @@ class _Tests:
     terms: Array
     p_values: Array
     scores: Array
+    variances: Array
     gram: Array
     residual_squares: float
     cohort_means: Array  # of the terms, whose means in the arm itself are zero
+
+    def z(self, term: int) -> float:
+        return float(np.sum((self.scores / np.sqrt(self.variances))[self.terms == term]))
 
     def explained(self, level: float) -> float:
         return float(self.scores @ self._coefficients(level) / self.residual_squares)
@@ -166,3 +174,13 @@ class _Tests:
             inverse = linalg.pinvh(self.gram[np.ix_(chosen, chosen)], rtol=1e-8)
             coefficients[chosen] = inverse @ self.scores[chosen]
         return coefficients
+
+
+def _uneven(arms: Sequence[_Tests], level: float) -> float:
+    found = np.unique(np.concatenate([arm.terms[arm.p_values < level] for arm in arms]))
+    p_values = [1.0]
+    for term in found:
+        alone = [(a.scores, a.variances, np.diag(a.gram), a.terms == term) for a in arms]
+        score, variance, gram = np.hstack([np.array(parts)[:, tested] for *parts, tested in alone])
+        p_values.append(len(found) * equality_p_value(score / gram, np.diag(variance / gram**2)))
+    return float(np.nanmin(p_values))

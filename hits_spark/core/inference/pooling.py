@@ -1,5 +1,7 @@
 """From a fit to its pooled posterior, with no pass over the table. Runs on the driver."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
@@ -21,9 +23,19 @@ PRIOR = Prior()
 
 def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int = 0) -> Posterior:
     """`codes` marks the columns that count a code, and `terms` is how many `expand` added."""
-    rng, likelihood = np.random.default_rng(seed), Likelihood.of(fitted)
-    centre, scale = fitted.columns.mean, np.where(fitted.columns.scale, fitted.columns.scale, 1)
-    slopes = np.zeros((len(fitted.arms), DRAWS, len(centre)))
+    rng = np.random.default_rng(seed)
+    own, *competing = (_slopes(cause, codes, rng) for cause in fitted.causes)
+    # The event's own level carries all the error of the mean outcome.
+    posterior = _levelled(fitted, 0, own, _mean_outcomes(fitted, terms, rng))
+    if competing:
+        posterior = replace(posterior, competing=_levelled(fitted, 1, competing[0], None))
+    return replace(posterior, curves=fitted.curves)
+
+
+def _slopes(fitted: Fit, codes: Array | None, rng: np.random.Generator) -> SlopeDraws:
+    """On every column, for a change of one standard deviation."""
+    likelihood = Likelihood.of(fitted)
+    slopes = np.zeros((len(fitted.arms), DRAWS, len(fitted.columns.mean)))
     jumped, error, live = np.zeros(slopes.shape[::2]), 0.0, likelihood.columns
     if live.size:
         # The products are too small to gain from threads.
@@ -33,10 +45,19 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
         draws = hedged_toward_constant(draws, likelihood, _white_normals(1, rng)[0])
         slopes[..., live] = likelihood.unit * draws
         jumped[:, live], error = sample.jumped, sample.monte_carlo_error
+    return SlopeDraws(slopes, jumped, error)
 
-    levels = _mean_outcomes(fitted, terms, rng)
-    for index, arm_slopes in enumerate(slopes):
-        levels[index] = _level(fitted, index, levels[index], arm_slopes, scale)
+
+def _levelled(fitted: Fit, cause: int, sample: SlopeDraws, outcomes: Array | None) -> Posterior:
+    """With the levels that give these mean `outcomes`, or else the fitted ones."""
+    centre, scale = fitted.columns.mean, np.where(fitted.columns.scale, fitted.columns.scale, 1)
+    slopes, jumped, error = sample.draws, sample.jumped, sample.monte_carlo_error
+    levels = np.array(
+        [
+            _level(fitted, cause, arm, None if outcomes is None else outcomes[arm], each, scale)
+            for arm, each in enumerate(slopes)
+        ]
+    )
     if fitted.family.is_linear:
         levels, slopes = levels - levels[0], slopes - slopes[0]
     by_column = np.ascontiguousarray(slopes.transpose(2, 0, 1), np.float32)
@@ -77,19 +98,22 @@ def _white_normals(count: int, rng: np.random.Generator) -> Array:
     return np.linalg.solve(np.linalg.cholesky(np.atleast_2d(np.cov(normals))), normals)
 
 
-def _level(fitted: Fit, index: int, mean_outcomes: Array, slopes: Array, scale: Array) -> Array:
+def _level(
+    fitted: Fit, cause: int, index: int, mean_outcomes: Array | None, slopes: Array, scale: Array
+) -> Array:
     """For each draw of slopes, the level at the cohort's centre that gives that mean outcome."""
-    arm, family, cohort = fitted.arms[index], fitted.family, fitted.populations["all"]
-    # The mean outcome moves with the linear predictor at this row, to first order.
-    pivot = cohort.loading[index] / cohort.slope[index]
+    arm, family, cohort = fitted.causes[cause].arms[index], fitted.family, fitted.populations["all"]
+    slope, pivot = cohort.pivot(index, cause)
+    pivot = pivot if slope else arm.mean  # with no competing event, any row will do
     plugin = family.link(np.array(cohort.prediction[index] / cohort.weight))
-    stretch = cohort.slope[index] / cohort.weight / family.slope(plugin)
-    at_pivot = arm.predictor(pivot[None])
-    level = at_pivot + (mean_outcomes - plugin) / stretch
-    if curvature := family.curvature(at_pivot).item():
+    level = at_pivot = arm.predictor(pivot[None])
+    if mean_outcomes is not None:
+        level = at_pivot + (mean_outcomes - plugin) * family.slope(plugin) / slope
+    # With curves, the outcome still follows each hazard much as a lone event's risk does.
+    if curvature := fitted.settings.outcome_family.curvature(at_pivot).item():
         # To second order, spreading small risks raises their mean.
         change = slopes[:, arm.live] - arm.coefficients
-        level -= curvature / 2 * row_dots(change @ arm.gram, change)
+        level = level - curvature / 2 * row_dots(change @ arm.gram, change)
     return level - slopes @ ((pivot - fitted.columns.mean) / scale)
 
 

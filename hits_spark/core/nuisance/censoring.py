@@ -14,18 +14,19 @@ from hits_spark.core.aggregates.cohort import (
     Cohort,
     CohortMoments,
     Rows,
-    Step,
     Totals,
+    View,
     arm_moments,
     section,
 )
+from hits_spark.core.aggregates.follow_up import STEPS, FollowUp, from_the_end
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, Matrix
-from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
+from hits_spark.core.nuisance.ridge import RIDGE
+from hits_spark.core.nuisance.selection import Inputs, predictive_columns
 from hits_spark.core.regression.newton import MOST_PASSES
 from hits_spark.errors import HITSError
 
-STEPS = 4096
 _SETTLED = 0.01  # a squared step, in standard errors
 _LARGE_HAZARD = 0.02
 
@@ -81,12 +82,12 @@ class Dropout:
 
     def updated(self, totals: Totals) -> tuple["Dropout", bool]:
         """Breslow's baseline and a step up the partial likelihood; and whether it has settled."""
-        left, at_risk = totals["left"], _from_the_end(totals["risk"])
+        left, at_risk = totals["left"], from_the_end(totals["risk"])
         hazard = np.divide(left, at_risk, out=np.zeros_like(left), where=left > 0)
         if self.inputs is None:
             return replace(self, hazard=hazard), True
         to_patients = np.divide(*totals["weights"])
-        score = totals["inputs that left"] - hazard @ _from_the_end(totals["inputs at risk"])
+        score = totals["inputs that left"] - hazard @ from_the_end(totals["inputs at risk"])
         score = to_patients * score - RIDGE * self.coefficients
         # The spread over all risk sets at once bounds the information, so steps err on the short.
         information = totals["spread"].scatter * to_patients * left.sum() / totals["spread"].weight
@@ -97,39 +98,9 @@ class Dropout:
         return Dropout(hazard, self.inputs, self.coefficients + step), False
 
 
-def _from_the_end(sums: Array) -> Array:
-    return np.cumsum(sums[::-1], axis=0)[::-1]
-
-
-CENSORED, EVENT = 0, 1  # in `Rows.observed`; any other value is a competing event
 _LEAST_FOLLOWED = 0.05
 # No patient stands for more than 100.
 LEAST_CHANCE = 0.01
-
-
-@dataclass(frozen=True)
-class FollowUp:
-    """The outcome is the event by `horizon` if `binary`. Otherwise it is the time up to there:
-    that before the event, or with `competing` events, that lost to it."""
-
-    horizon: float
-    binary: bool
-    competing: bool = False
-
-    def outcome(self, rows: Rows) -> Array:
-        event = (rows.observed == EVENT) & (rows.outcome <= self.horizon)
-        if self.binary:
-            return event.astype(float)
-        time = np.minimum(rows.outcome, self.horizon)
-        return event * (self.horizon - time) if self.competing else time
-
-    def left(self, rows: Rows) -> Array:
-        """Who was censored before their outcome was known."""
-        return (rows.observed == CENSORED) & (rows.outcome < self.horizon)
-
-    def span(self, rows: Rows) -> Array:
-        """Steps at risk of leaving. At a tie, an event comes first."""
-        return (np.minimum(rows.outcome / self.horizon, 1) * STEPS).astype(int) + self.left(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,14 +111,17 @@ class Censoring:
     @classmethod
     def of(cls, cohort: Cohort, arms: int, follow_up: FollowUp) -> "Censoring":
         """By arm alone."""
-        blind = cls(follow_up, [Dropout(np.zeros(STEPS + 1))] * arms)._fitted(cohort)
-        least = min(np.prod(1 - dropout.hazard) for dropout in blind.dropouts)
+        return cls(follow_up, [Dropout(np.zeros(STEPS + 1))] * arms)._fitted(cohort)
+
+    def require_enough_followed(self) -> None:
+        """For the weights to carry a fit on their own."""
+        least = min(np.prod(1 - dropout.hazard) for dropout in self.dropouts)
         if least < _LEAST_FOLLOWED:
             raise HITSError(
-                f"In one arm, follow-up reaches {follow_up.horizon:g} for only {least:.0%} of "
-                "patients, so a few of them would stand for all. Choose an earlier `horizon`."
+                f"In one arm, follow-up reaches {self.follow_up.horizon:g} for only {least:.0%} of "
+                "patients, so a few of them would stand for all. Choose an earlier `horizon`, or "
+                "use family='hazard'."
             )
-        return blind
 
     def by_features(self, cohort: Cohort) -> "Censoring":
         return self._with_inputs(cohort)._fitted(cohort)
@@ -160,6 +134,10 @@ class Censoring:
     def stays(self, rows: Rows) -> Array:
         """Each patient's chance of being followed for as long as they were."""
         return self._by_arm(rows, Dropout.stays)
+
+    def reaches(self, rows: Rows) -> Array:
+        """Each patient's chance of being followed to the horizon."""
+        return self.stays(replace(rows, outcome=np.full(len(rows.arm), self.follow_up.horizon)))
 
     def residuals(self, rows: Rows) -> Array:
         """Of leaving. If the model holds, no feature predicts them."""
@@ -200,8 +178,8 @@ class Censoring:
                 return censoring
         raise HITSError(
             f"The model of the censoring did not settle in {MOST_PASSES} passes. Most likely a "
-            "feature, such as the date of entry, fixes how long a patient was followed. Exclude "
-            "it, or choose an earlier `horizon`."
+            "feature, such as the date of entry, fixes how long a patient was followed. Use "
+            "family='hazard' with censoring='arm', or choose an earlier `horizon`."
         )
 
     def _sums(self, rows: Rows) -> Totals:
@@ -214,14 +192,7 @@ class Censoring:
 
 
 @dataclass(frozen=True, eq=False)
-class Censored:
-    """A cohort of times to an event, seen at the horizon."""
+class Censored(View):
+    """A cohort of times to an event, seen at the horizon under weights."""
 
-    cohort: Cohort
-    censoring: Censoring
-
-    def total(self, step: Step, purpose: str, *, whole_clusters: bool = False) -> Totals:
-        censoring = self.censoring  # the step goes to executors, so it must not hold the cohort
-        return self.cohort.total(
-            lambda rows: step(censoring(rows)), purpose, whole_clusters=whole_clusters
-        )
+    seen: Censoring

@@ -11,15 +11,18 @@ from typing import get_args
 import numpy as np
 from scipy.special import softmax
 
-from hits_spark.core.aggregates.cohort import FOLDS, Cohort, Rows, Totals, section
+from hits_spark.core.aggregates.cohort import FOLDS, Cohort, Rows, Totals, merge, section
+from hits_spark.core.aggregates.follow_up import FollowUp, RiskSets
 from hits_spark.core.aggregates.moments import Columns, Moments, pool
 from hits_spark.core.arrays import Array, side_by_side
+from hits_spark.core.nuisance.augmentation import Outlook
 from hits_spark.core.nuisance.censoring import LEAST_CHANCE, Censoring
-from hits_spark.core.nuisance.selection import RIDGE, Inputs, predictive_columns
+from hits_spark.core.nuisance.ridge import Ridge
+from hits_spark.core.nuisance.selection import Inputs, predictive_columns
 from hits_spark.core.outcomes.binomial import BINOMIAL
 from hits_spark.core.outcomes.family import Family
-from hits_spark.core.regression.newton import MOST_PASSES, NewtonStep
-from hits_spark.core.regression.predictor import LinearPredictor
+from hits_spark.core.outcomes.poisson import POISSON
+from hits_spark.core.regression.newton import MOST_PASSES
 from hits_spark.errors import HITSError
 from hits_spark.options.calls import CLIP, AverageOptions
 from hits_spark.options.declaration import options_of
@@ -37,6 +40,7 @@ class ArmScores:
     expected: Array  # (m, K)
     propensity: Array  # (m, K)
     floor: Array  # (K,) where each arm's propensity is clipped
+    augmentation: Array | float = 0.0  # of the residual, by a hazard model
 
     @property
     def received(self) -> Array:
@@ -49,8 +53,8 @@ class ArmScores:
     @property
     def scores(self) -> Array:
         """Unbiased for the outcome under an arm if either `expected` or its `chance` is right."""
-        counted = self.received * self.seen[:, None]
-        return self.expected + counted * (self.outcome[:, None] - self.expected) / self.chance
+        residual = self.seen * (self.outcome - self.expected.T) + self.augmentation
+        return self.expected + self.received * residual.T / self.chance
 
     @property
     def known(self) -> Array:
@@ -82,12 +86,13 @@ class ArmScores:
         return chance[:, side], received[:, side].astype(float)
 
 
-_SETTLED = 0.1  # a squared step, in standard errors; the last is taken without a pass
-_LEVEL_RIDGE = 1e-4
 # After the design, in the first pass's moments.
-_OUTCOME, _RECORDED, _ARM = -3, -2, -1
+_COMPETING, _OUTCOME, _RECORDED, _ARM = -4, -3, -2, -1
 
-Task = tuple[str, int]  # "outcome", "recorded" or "arm" (against the first), and the arm
+Task = tuple[
+    str, int
+]  # "outcome", "competing", "recorded" or "arm" (against the first), and the arm
+_CAUSES = ("outcome", "competing")
 
 
 class CannotCrossFit(HITSError):
@@ -106,50 +111,40 @@ class Plan:
     penalised: bool
     with_propensity: bool
     fewest: int  # of each arm, with a known outcome, outside every fold
+    exposure: float | None = None  # a usual one, if the outcome is a rate that is weighed by it
 
     def at_horizon(self, rows: Rows) -> Rows:
         return rows if self.censoring is None else self.censoring(rows)
 
+    @property
+    def follow_up(self) -> FollowUp | None:
+        """If the outcome's model is one of hazards."""
+        return self.censoring.follow_up if self.censoring and self.family.is_timed else None
 
-@dataclass(frozen=True, eq=False)
-class _Ridge:
-    """A small regression with a normal prior on its slopes. Its estimate is its step's goal."""
-
-    step: NewtonStep
-    precision: float
-    settled: bool = False
-
-    def __call__(self, x: Array) -> Array:
-        return self.step.family.mean(self.step.goal(x))
-
-    def sums(self, x: Array, response: Array, weight: Array) -> Totals:
-        weights = np.array([weight.sum(), weight @ weight])
-        return self.step.sums(x, response, weight) | {"weights": weights}
-
-    def updated(self, sums: Totals) -> "_Ridge":
-        step, at, working = self.step, self.step.goal, sums["moments"]
-        to_patients, is_linear = np.divide(*sums["weights"]), step.family.is_linear
-        # The level's own small prior keeps it finite where every response is the same.
-        prior = np.full(len(at.slopes) + 1, self.precision)
-        prior[-1] = 0 if is_linear else min(self.precision, _LEVEL_RIDGE)
-        penalties = [prior @ np.append(p.slopes, p.level) ** 2 / 2 for p in step.points]
-        if shorter := step.shortened(to_patients * sums["losses"] + penalties):
-            return replace(self, step=replace(step, goal=shorter))
-        mean = np.append(working.mean[:-1], 1)
-        information = np.pad(working.scatter[:-1, :-1], (0, 1)) + working.weight * np.outer(
-            mean, mean
-        )
-        score = to_patients * sums["gradient"] - prior * np.append(at.slopes, at.level)
-        change = np.linalg.solve(to_patients * information + np.diag(prior), score)
-        goal = replace(at, level=at.level + change[-1], slopes=at.slopes + change[:-1])
-        settled = is_linear or change @ score < _SETTLED
-        return _Ridge(replace(step, start=at, goal=goal), self.precision, settled)
+    def outcomes(self, rows: Rows) -> dict[str, Rows]:
+        """What each of an arm's outcome models is fitted to."""
+        if (follow_up := self.follow_up) is None:
+            return {"outcome": self.at_horizon(rows)}
+        return {
+            kind: follow_up(rows, c) for kind, c in zip(_CAUSES, follow_up.causes, strict=False)
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class _FoldModels:
     inputs: Inputs
-    refits: Mapping[Task, _Ridge]
+    refits: Mapping[Task, Ridge]
+    outlooks: Sequence[Outlook] = ()  # by arm, of a hazard model
+
+    def finished(self, plan: Plan) -> "_FoldModels":
+        if (follow_up := plan.follow_up) is None:
+            return self
+        arms = range(len(plan.outcome_means))
+        outlooks = [Outlook.of([each.sets for each in self.causes(arm)], follow_up) for arm in arms]
+        return replace(self, outlooks=outlooks)
+
+    def causes(self, arm: int) -> list[Ridge]:
+        return [self.refits[kind, arm] for kind in _CAUSES if (kind, arm) in self.refits]
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,14 +159,16 @@ class CrossFit:
         totals = cohort.total(partial(_moments, plan), "Choosing the confounders")
         moments, arms = section(totals, "moments"), range(len(plan.outcome_means))
         folds = [
-            _start(plan, [_training(totals, a, fold, plan.fewest) for a in arms])
+            _start(
+                plan, [_training(totals, a, fold, plan.fewest) for a in arms], _crude(totals, fold)
+            )
             for fold in range(FOLDS)
         ]
         weights = np.bincount([arm for arm, _ in moments], [m.weight for m in moments.values()])
         fit = cls(plan, folds, weights / weights.sum())
         for _ in range(MOST_PASSES):
             if all(refit.settled for models in fit.folds for refit in models.refits.values()):
-                return fit
+                return replace(fit, folds=[models.finished(plan) for models in fit.folds])
             fit = fit._updated(cohort.total(fit._sums, "Cross-fitting"))
         raise CannotCrossFit(
             f"The propensity or the outcome model did not settle in {MOST_PASSES} passes. Most "
@@ -181,47 +178,66 @@ class CrossFit:
     def __call__(self, rows: Rows, propensity: Array | None = None) -> ArmScores:
         """`propensity` is (m, K), if it is known. Runs on an executor."""
         shape, recorded = (len(rows.arm), len(self.shares)), np.ones(len(rows.arm))
-        expected, log_odds = np.zeros(shape), np.zeros(shape)
+        expected, log_odds, augmentation = np.zeros(shape), np.zeros(shape), np.zeros(shape[0])
+        weighted = self.plan.at_horizon(rows)
+        seen = weighted.weight / rows.sampling_weight
         for fold, models in enumerate(self.folds):
             members = np.flatnonzero(rows.fold == fold)
             x = models.inputs(rows.design[members])
             for (kind, arm), refit in models.refits.items():
-                if kind == "outcome":
-                    expected[members, arm] = refit(x)
-                elif kind == "arm":
+                in_arm = rows.arm[members] == arm
+                if kind == "arm":
                     log_odds[members, arm] = refit.step.goal(x)
-                else:
-                    in_arm = rows.arm[members] == arm
-                    recorded[members[in_arm]] = np.maximum(refit(x[in_arm]), LEAST_CHANCE)
-        rows = self.plan.at_horizon(rows)
+                elif kind == "recorded":
+                    least = 0 if self.plan.exposure else LEAST_CHANCE
+                    recorded[members[in_arm]] = np.maximum(refit(x[in_arm]), least)
+                elif not models.outlooks:
+                    expected[members, arm] = refit(x)
+                elif kind == "outcome":
+                    expected[members, arm], added = self._augmented(
+                        models, arm, x, rows.where(np.equal(rows.fold, fold)), seen[members]
+                    )
+                    augmentation[members[in_arm]] = added[in_arm]
         return ArmScores(
             arm=rows.arm,
-            outcome=rows.outcome,
-            seen=rows.weight / rows.sampling_weight / recorded,
+            outcome=weighted.outcome,
+            seen=seen / recorded,
             expected=expected,
             propensity=softmax(log_odds, axis=1) if propensity is None else propensity,
             floor=np.minimum(CLIP, self.shares / 10),
+            augmentation=augmentation * (rows.weight > 0) / recorded,
         )
 
+    def _augmented(
+        self, models: _FoldModels, arm: int, x: Array, rows: Rows, seen: Array
+    ) -> tuple[Array, Array]:
+        outlook, censoring = models.outlooks[arm], self.plan.censoring
+        assert censoring is not None
+        stays = censoring.dropouts[arm].stays(rows.design, outlook.jumps[:, None])
+        etas = [cause.step.goal(x) for cause in models.causes(arm)]
+        return outlook(etas, censoring.follow_up.span(rows), seen, np.maximum(stays, LEAST_CHANCE))
+
     def _sums(self, rows: Rows) -> Totals:
-        recorded, rows = rows.weight > 0, self.plan.at_horizon(rows)
         totals: Totals = {}
+        outcomes, everyone = self.plan.outcomes(rows), replace(rows, weight=rows.sampling_weight)
+        outcomes["recorded"] = replace(everyone, outcome=rows.weight / rows.sampling_weight)
         for fold, models in enumerate(self.folds):
             x, training = models.inputs(rows.design), rows.fold != fold
             for (kind, arm), refit in models.refits.items():
-                in_arm = rows.arm == arm
-                response, weight = {
-                    "outcome": (rows.outcome, rows.weight * in_arm),
-                    "recorded": (recorded, rows.sampling_weight * in_arm),
-                    "arm": (in_arm, rows.sampling_weight * (in_arm | (rows.arm == 0))),
-                }[kind]
-                if not refit.settled and (counted := training & (weight > 0)).any():
-                    sums = refit.sums(x[counted], response[counted], weight[counted])
+                among = rows.arm == arm
+                if kind == "arm":
+                    outcomes[kind], among = (
+                        replace(everyone, outcome=among),
+                        among | (rows.arm == 0),
+                    )
+                counted = training & among & (outcomes[kind].weight > 0)
+                if not refit.settled and counted.any():
+                    sums = refit.sums(replace(outcomes[kind], design=x).where(counted))
                     totals |= {((fold, kind, arm), name): part for name, part in sums.items()}
         return totals
 
     def _updated(self, totals: Totals) -> "CrossFit":
-        def refits(fold: int) -> Iterator[tuple[Task, _Ridge]]:
+        def refits(fold: int) -> Iterator[tuple[Task, Ridge]]:
             for task, refit in self.folds[fold].refits.items():
                 yield (
                     task,
@@ -233,19 +249,30 @@ class CrossFit:
 
 
 def _moments(plan: Plan, rows: Rows) -> Totals:
-    """By arm and fold, of the design and the three responses. Runs on an executor."""
+    """By arm and fold, of the design and the responses. Runs on an executor."""
     assert rows.fold is not None
     weighted, usual = plan.at_horizon(rows), np.take(plan.outcome_means, rows.arm)
     # An unknown outcome stands at the mean, so that all the responses share one Gram matrix.
-    outcome = usual + weighted.weight / rows.sampling_weight * (weighted.outcome - usual)
-    responses = np.column_stack([outcome, rows.weight > 0, rows.arm])
+    seen = weighted.weight / rows.sampling_weight / (plan.exposure or 1)
+    outcome = usual + seen * (weighted.outcome - usual)
+    timed = plan.outcomes(rows) if plan.follow_up else {}
+    outcomes = [each.outcome for each in timed.values()][::-1] or [outcome]
+    responses = np.column_stack([*outcomes, rows.weight / rows.sampling_weight, rows.arm])
     design, totals = rows.design[:, plan.candidates], Totals()
     for cell in np.unique(rows.arm * FOLDS + rows.fold).tolist():
         members = rows.arm * FOLDS + rows.fold == cell
         joined = side_by_side([design[members], responses[members]])
         totals["moments", divmod(cell, FOLDS)] = Moments.of(joined, rows.sampling_weight[members])
         totals["known", divmod(cell, FOLDS)] = int((weighted.weight[members] > 0).sum())
+        for kind, each in timed.items():
+            totals["crude", (kind, *divmod(cell, FOLDS))] = RiskSets.of(each.where(members))
     return totals
+
+
+def _crude(totals: Totals, fold: int) -> Totals:
+    """A hazard model's risk sets outside the fold, by task."""
+    cells = section(totals, "crude").items()
+    return merge({(kind, arm): sets} for (kind, arm, k), sets in cells if k != fold)
 
 
 def _training(totals: Totals, arm: int, fold: int, fewest: int) -> Moments:
@@ -259,12 +286,14 @@ def _training(totals: Totals, arm: int, fold: int, fewest: int) -> Moments:
     return pool([totals["moments", cell] for cell in cells])
 
 
-def _start(plan: Plan, arms: list[Moments]) -> _FoldModels:
+def _start(plan: Plan, arms: list[Moments], crude: Totals) -> _FoldModels:
     """All of a fold's models share the columns that predict any of their responses."""
     problems: dict[Task, tuple[Moments, int]] = {}
     for arm, sums in enumerate(arms):
         problems["outcome", arm] = sums, _OUTCOME
-        if sums.variance[_RECORDED]:
+        if ("competing", arm) in crude:
+            problems["competing", arm] = sums, _COMPETING
+        if sums.variance[_RECORDED] or plan.exposure:
             problems["recorded", arm] = sums, _RECORDED
         if arm and plan.with_propensity:
             problems["arm", arm] = arms[0] + sums, _ARM
@@ -275,16 +304,14 @@ def _start(plan: Plan, arms: list[Moments]) -> _FoldModels:
     ]
     inputs = Inputs(plan.columns, plan.candidates[np.unique(np.concatenate(chosen))])
 
-    def flat(kind: str, arm: int) -> _Ridge:
-        sums, response = problems[kind, arm]
-        family, zeros = plan.family if kind == "outcome" else BINOMIAL, np.zeros(len(inputs.chosen))
+    def flat(kind: str, arm: int) -> Ridge:
+        (sums, response), width = problems[kind, arm], len(inputs.chosen)
+        if (kind, arm) in crude:
+            return Ridge.of_hazards(crude[kind, arm], width, plan.penalised)
+        families = {"outcome": plan.family, "recorded": POISSON if plan.exposure else BINOMIAL}
         mean = sums.mean[response] / (arm if kind == "arm" else 1)
-        low, high = family.mean_range
-        start = LinearPredictor(
-            family.link(np.clip(mean, low + 1e-4, high - 1e-4)).item(), zeros, zeros
+        return Ridge.flat(
+            families.get(kind, BINOMIAL), mean, sums.variance[response], width, plan.penalised
         )
-        ridge = RIDGE / 50 if family.is_linear else RIDGE
-        step = NewtonStep(family, start, start, tries=2)  # a pass takes a step of many models
-        return _Ridge(step, ridge if plan.penalised else 1e-8)
 
     return _FoldModels(inputs, {task: flat(*task) for task in problems})

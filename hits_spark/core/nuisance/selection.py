@@ -10,8 +10,6 @@ from hits_spark.core.settings import universal_level
 # A missed confounder is a bias and a needless column only noise, so the penalty is low.
 _LEVEL_SHARE = 0.7
 _PATIENTS_A_COLUMN = 15
-# The precision of a normal prior on each log odds or log hazard. It keeps a rare code's finite.
-RIDGE = 0.5
 
 
 def predictive_columns(moments: Moments, width: int, response: int, patients: float) -> Array:

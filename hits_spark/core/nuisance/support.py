@@ -4,12 +4,12 @@ Every limit comes from the edges of a fixed histogram, so none is a patient's va
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.aggregates.histograms import grid_of
+from hits_spark.core.aggregates.histograms import grid_of, row_of
 from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array, Matrix, dense
 
@@ -33,6 +33,10 @@ class Gap:
     low: float
     high: float
     share: float  # of the cohort
+
+    @property
+    def which(self) -> str:
+        return "low" if self.low == -np.inf else "high" if self.high == np.inf else "some"
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +100,32 @@ class Support:
         if self.horizon is None:
             return np.zeros(len(value), bool)
         return (value - value.clip(0, self.horizon)) ** 2 > 9 * variance
+
+
+def unfollowed(
+    reached: Matrix,
+    left: Matrix,
+    everyone: Matrix,
+    columns: Columns,
+    chosen: Array,
+    independent: float,
+) -> Gap | None:
+    """The widest range of a column in which nobody reaches the horizon, and most are censored.
+
+    The first three are histograms, as for `Support.of`.
+    """
+    if not (chosen.size and reached[0].sum() and left[0].sum()):
+        return None
+    spared, patients, gaps = reached + left, everyone[0].sum(), []
+    log_level = np.log(GAP_LEVEL / (reached.nnz + len(chosen))) / independent
+    for gap in _gaps(0, reached, spared, columns, chosen, log_level):
+        counts = row_of(everyone, int(np.searchsorted(chosen, gap.column)))
+        edges = grid_of(columns, gap.column).lower_edges(np.arange(len(counts)))
+        inside = counts[(gap.low <= edges) & (edges < gap.high)].sum()
+        # Where the risk is very high, it is the events that leave nobody.
+        if gap.share * spared[0].sum() > inside / 2:
+            gaps.append(replace(gap, share=float(inside / patients)))
+    return max(gaps, key=lambda gap: gap.share, default=None)
 
 
 def _rows(histogram: Matrix) -> Iterator[tuple[Array, Array]]:

@@ -1,4 +1,4 @@
-"""What the statistics need of a family: a generalised linear model with its canonical link."""
+"""What the statistics need of a family: a generalised linear model."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -19,6 +19,10 @@ class Family(ABC):
     is_linear = False
     # The outcome is a yes or no, so its mean is a risk.
     is_risk = False
+    # The outcome is an amount, perhaps for an `exposure`, and its residuals give the dispersion.
+    is_rate = False
+    # It models the time until the event, so a patient counts for as long as they were followed.
+    is_timed = False
     mean_range = (-np.inf, np.inf)
     # Of a patient who brings full information: one over the largest variance.
     least_noise = 1.0
@@ -48,6 +52,15 @@ class Family(ABC):
     def loss(self, outcome: Array, eta: Array) -> Array:
         """The negative log likelihood, up to a constant."""
 
+    @property
+    def likelihood(self) -> "Family":
+        """The family that is fitted, which is another if this one's link is not canonical."""
+        return self
+
+    def at(self, horizon: float, binary: bool, competing: bool) -> "Family":
+        """The same, with the mean that a censored time has on this scale: see `FollowUp`."""
+        return self
+
     def admits(self, outcome: Array) -> Array:
         return np.isfinite(outcome)
 
@@ -64,9 +77,14 @@ class Family(ABC):
         return "effect" if self.ratio is None else f"log {self.ratio}"
 
     def require_linear(self, option: str, otherwise: str = "") -> None:
-        if not self.is_linear:
-            linear = " or ".join(repr(name) for name, each in FAMILIES.items() if each.is_linear)
-            raise HITSError(f"{option} is for family={linear}. {otherwise}".strip())
+        self.require(option, "is_linear", otherwise)
+
+    def require(self, option: str, trait: str, otherwise: str = "") -> None:
+        if not getattr(self, trait):
+            able = " or ".join(
+                repr(name) for name, each in FAMILIES.items() if getattr(each, trait)
+            )
+            raise HITSError(f"{option} is for family={able}. {otherwise}".strip())
 
 
 def family_named(name: str) -> Family:

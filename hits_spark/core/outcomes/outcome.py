@@ -14,6 +14,7 @@ from hits_spark.options.study import Direction, RoleOptions
 class Scale(Enum):
     MEASUREMENT = "size of"
     RISK = "risk of"
+    RATE = "amount of"
     TIME_UNTIL = "time until"
     TIME_LOST = "time lost to"
 
@@ -31,6 +32,8 @@ class Outcome:
     def scale(self) -> Scale:
         if self.family.is_risk or self.yes_or_no:
             return Scale.RISK
+        if self.family.is_rate:
+            return Scale.RATE
         if self.roles.horizon is None:
             return Scale.MEASUREMENT if self.roles.event is None else Scale.RISK
         return Scale.TIME_UNTIL if self.roles.competing is None else Scale.TIME_LOST
@@ -83,6 +86,8 @@ class Outcome:
             lost = self.scale is Scale.TIME_LOST
             time = f"the {roles.outcome} lost to the event" if lost else roles.outcome
             return event if is_risk else f"the mean of {name or time} up to {roles.horizon:g}"
+        if roles.exposure is not None:
+            return f"{name or self.label} per unit of {roles.exposure}"
         if name is not None:
             return f"the risk of {name}" if is_risk or roles.event is not None else name
         if roles.event is not None:

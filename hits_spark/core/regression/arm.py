@@ -1,12 +1,13 @@
 """One arm's fit, and the debiased estimate of any linear function of its coefficients."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from hits_spark.core.arrays import Array, Matrix, row_dots, subtract_row
+from hits_spark.core.arrays import Array, Matrix, row_dots, scale_rows, subtract_row
 from hits_spark.core.constants import Constants
 from hits_spark.core.projection import Projection, Projector, project_bounded
 from hits_spark.core.regression.predictor import LinearPredictor
@@ -23,12 +24,29 @@ class ArmEstimate:
     influence: Array  # (m, 1 + k): the error is this times the mean of noise * (1, columns)
     lam: Array
     status: Array
+    competing: "ArmEstimate | None" = None  # the part of the error that a competing hazard brings
+
+    @staticmethod
+    def joined(causes: Sequence["ArmEstimate"]) -> "ArmEstimate":
+        """The first, with the error of any second one, which is independent of it."""
+        own, *rivals = causes
+        return replace(
+            own,
+            variance=sum((each.variance for each in rivals), own.variance),
+            status=np.max([each.status for each in causes], axis=0),
+            competing=rivals[0] if rivals else None,
+        )
+
+    def scaled(self, gain: Array) -> "ArmEstimate":
+        """With the error of a function whose slope is `gain`."""
+        influence = scale_rows(self.influence, gain)
+        return replace(self, variance=gain**2 * self.variance, influence=influence)
 
     def take(self, rows: Array) -> "ArmEstimate":
         """Those of `rows`, which are in order."""
         if len(rows) == len(self.value):
             return self
-        return ArmEstimate(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return ArmEstimate(*(part if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +85,11 @@ class Arm:
         return LinearPredictor.of(
             self.outcome_mean, self.mean, self.live, self.coefficients, self.scale
         )
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the linear predictor."""
+        return float(np.sqrt(self.coefficients @ self.gram @ self.coefficients))
 
     @property
     def selected(self) -> Array:

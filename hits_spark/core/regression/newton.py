@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hits_spark.core.aggregates.cohort import Totals
+from hits_spark.core.aggregates.cohort import Rows, Totals
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, Matrix, side_by_side
 from hits_spark.core.outcomes.family import Family
@@ -28,24 +28,38 @@ class NewtonStep:
     # Along a rare code a full step can overshoot, so each pass also tries its half, and so on.
     tries: int = 8
 
-    def sums(
-        self, design: Matrix, outcome: Array, weight: Array, columns: Array | None = None
-    ) -> Totals:
+    def sums(self, rows: Rows, columns: Array | None = None) -> Totals:
         """The losses along it, and the gradient and the working problem at its end.
 
         That problem is summed for `columns` alone, if given. Runs on an executor.
         """
-        outcome = outcome + self.prior * (self.rate - outcome)
-        start, eta = self.start(design), self.goal(design)
-        slope, residual = self.family.slope(eta), outcome - self.family.mean(eta)
+        design, outcome, weight = rows.design, self._drawn(rows.outcome), rows.weight
+        etas = self._along(design)
+        slope, residual = self.family.slope(etas[0]), outcome - self.family.mean(etas[0])
         summed = design if columns is None else design[:, columns]
-        working = side_by_side([summed, (eta + residual / slope)[:, None]])
+        working = side_by_side([summed, (etas[0] + residual / slope)[:, None]])
         return {
-            "losses": self.family.loss(outcome, start + np.outer(self._shares, eta - start))
-            @ weight,
+            "losses": self.family.loss(outcome, etas) @ weight,
             "gradient": np.append(design.T @ (weight * residual), weight @ residual),
             "moments": Moments.of(working, weight * slope),
+            "squares": np.sum((weight * residual) ** 2),
         }
+
+    def read(self, sums: Totals, columns: Array | None = None) -> Totals:
+        """The losses, the gradient and the moments, from what a whole pass summed."""
+        return sums
+
+    def after(self, sums: Totals) -> "NewtonStep":
+        """With all that the pass taught, if the goal is accepted."""
+        return self
+
+    def _drawn(self, outcome: Array) -> Array:
+        return outcome + self.prior * (self.rate - outcome)
+
+    def _along(self, design: Matrix) -> Array:
+        """(tries, m): the linear predictors at the `points`."""
+        start, goal = self.start(design), self.goal(design)
+        return goal + np.outer(1 - self._shares, start - goal)
 
     @property
     def points(self) -> list[LinearPredictor]:

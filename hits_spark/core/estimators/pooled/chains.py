@@ -161,8 +161,6 @@ GOOD_ENOUGH = 0.07  # the Monte Carlo error, in standard errors
 
 @dataclass(frozen=True, eq=False)
 class SlopeDraws:
-    """In the likelihood's units."""
-
     draws: Array  # (K, DRAWS, p), moved to the mean of every sweep
     jumped: Array  # (K, p): how often the arm had a jump of its own
     monte_carlo_error: float  # of a typical patient's effect, in its standard errors
@@ -171,6 +169,7 @@ class SlopeDraws:
     def sample(
         cls, likelihood: Likelihood, prior: Prior, jump_shares: Array, rng: np.random.Generator
     ) -> "SlopeDraws":
+        """In the likelihood's units."""
         chains = Chains(likelihood, prior, jump_shares, rng)
         for _ in range(WARM_UP):
             chains.step()

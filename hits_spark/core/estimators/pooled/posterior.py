@@ -1,6 +1,6 @@
 """The pooled fit: draws of every arm's linear predictor."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from hits_spark.core.estimators.intervals import Normal
 from hits_spark.core.jit import kernel, subroutine
 from hits_spark.core.outcomes.family import family_named
 from hits_spark.core.regression.predictor import LinearPredictor
+from hits_spark.core.regression.surface import Curve
 
 _ROWS_AT_ONCE = 256  # so that their draws stay in the processor's cache
 
@@ -27,13 +28,14 @@ class Posterior:
     slopes: Array  # (p, K, draws), for a change of one `scale`
     jumped: Array  # (K, p): the chance that the column acts on this arm by a jump of its own
     monte_carlo_error: float  # of a typical patient's effect, in its standard errors
+    curves: Sequence[Curve] = ()  # as in `Fit`
+    competing: "Posterior | None" = None
 
     def effect(self, loadings: Matrix, pair: tuple[int, int]) -> tuple[Normal, Array]:
         """Each patient's effect, and (m, K) expected outcomes that are right up to a constant."""
-        count, family = loadings.shape[0], family_named(self.family)
+        count = loadings.shape[0]
         outcomes, variance = np.empty((count, len(self.levels))), np.empty(count)
-        for rows, draws in self._predictors(loadings):
-            family.mean_in_place(draws)
+        for rows, draws in self._outcomes(loadings):
             _summarise(draws, *pair, outcomes[rows], variance[rows])
         return Normal(outcomes[:, pair[0]] - outcomes[:, pair[1]], variance), outcomes
 
@@ -44,6 +46,19 @@ class Posterior:
     def mean_predictor(self, arm: int) -> LinearPredictor:
         slopes = self.slopes[:, arm].mean(axis=1, dtype=float) / self.scale
         return LinearPredictor(float(self.levels[arm].mean()), self.centre, slopes)
+
+    @property
+    def causes(self) -> list["Posterior"]:
+        return [self] if self.competing is None else [self, self.competing]
+
+    def _outcomes(self, loadings: Matrix) -> Iterator[tuple[slice, Array]]:
+        causes = (cause._predictors(loadings) for cause in self.causes)
+        for (rows, draws), *rivals in zip(*causes, strict=True):
+            for arm, curve in enumerate(self.curves):
+                draws[:, arm] = curve([draws[:, arm], *(each[:, arm] for _, each in rivals)])
+            if not self.curves:
+                family_named(self.family).mean_in_place(draws)
+            yield rows, draws
 
     def _predictors(self, loadings: Matrix) -> Iterator[tuple[slice, Array]]:
         """Some rows at a time, and the (rows, K, draws) draws of their linear predictors."""
