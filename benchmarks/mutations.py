@@ -73,7 +73,7 @@ MUTATIONS = (
     # Estimators
     Mutation(
         "leverage-ignores-the-risk",
-        "leverage = weight * family.slope(eta) *",
+        "leverage = weight * variance *",
         "leverage = weight *",
     ),
     Mutation("variance-has-no-floor", "np.maximum(robust, floor)", "robust"),
@@ -122,13 +122,13 @@ MUTATIONS = (
     # Nuisance models
     Mutation(
         "censoring-comes-first-at-a-tie",
-        ".astype(int) + self.left(rows)",
-        ".astype(int) + (rows.outcome < self.horizon)",
+        "1)) + self.left(rows)",
+        "1)) + (rows.outcome < self.horizon)",
     ),
     Mutation(
         "score-ignores-missing-outcomes",
-        "rows.weight / rows.sampling_weight / recorded",
-        "rows.weight / rows.sampling_weight",
+        "seen=seen / recorded",
+        "seen=seen",
     ),
     Mutation(
         "overlap-drops-its-correction",

@@ -28,9 +28,8 @@ from hits_spark.tables.passes import Passes
 
 _NOTABLE_SHARE = 0.02  # of the patients
 _CLEAR_BEND = 3.3  # standard errors
-# Those that already say that the model does not fit, and what would.
-MISFITS = (
-    "lack-of-fit",
+# Those that name a family that would fit. Advice to `expand` would lead away from it.
+WRONG_FAMILY = (
     "never-followed",
     "risk-as-difference",
     "time-as-difference",
@@ -152,8 +151,6 @@ class _Checks:
         columns = self.assumptions.drivers("leaving")
         if self.roles.censoring == "arm" and columns is not None:
             yield finding("dependent-censoring", columns=self._sources(columns))
-        if (hardly := self.assumptions.totals.get("hardly followed", 0)) > 0.002 * self.patients:
-            yield finding("hardly-followed", patients=hardly, chance=LEAST_CHANCE)
 
     def hazards(self, trends: Trends) -> Iterator[Finding]:
         if (columns := trends.drifting(self.assumptions.totals, self.fitted)) is not None:
@@ -167,6 +164,8 @@ class _Checks:
 
     def outcomes(self) -> Iterator[Finding]:
         assumptions = self.assumptions
+        if (hardly := assumptions.totals.get("hardly followed", 0)) > 0.002 * self.patients:
+            yield finding("hardly-followed", patients=hardly, chance=LEAST_CHANCE)
         if (
             assumptions.totals["missing"]
             and (columns := assumptions.drivers("recording")) is not None

@@ -17,7 +17,10 @@ _MEASURED = "Column {column!r} is used as a measurement, but seems to hold"
 _OR_NUMERIC = "or list it in `numeric` if it is one."
 _NO_TOTALS = "Remove such rows, or leave them out with `where`."
 _LEFT_OUT = "{rows:count} row(s) are left out, which can bias the effect: {reason}."
-_SHARE = "Before sharing it, set `min_prevalence`, raise `min_level_count`, or use `exclude`."
+_SHARE = (
+    "Before sharing it, set `min_prevalence` or raise `min_level_count`. If that is not enough, "
+    "use `exclude`."
+)
 _HAZARD = "Set `family='hazard'`, and for a mean time `measure='time'`."
 _AS_DIFFERENCE = (
     "The outcome {column!r} bends with the patients' prognosis, which a linear model cannot "
@@ -43,7 +46,8 @@ _OUTCOME = {
     "time-as-measurement": Kind(
         "The outcome {column!r} seems to be a time, but is fitted as a measurement, so `event_is` "
         "says that a longer one is {event_is}.",
-        "For a time to an event, name `observed` and `horizon`; or state `higher_is_better`.",
+        "For a time to an event, name `observed` and `horizon`; or state `higher_is_better` in "
+        "place of `event_is`.",
     ),
     "yes-or-no-as-measurement": Kind(
         "The outcome {column!r} is a yes or no, and the default linear model can give risks below "
@@ -133,7 +137,9 @@ _ROWS = {
         "{rows:count} row(s) have no {column!r}, and may be totals or notes.", _NO_TOTALS
     ),
     "unreadable-role": Kind(
-        _LEFT_OUT, "Correct them, give a limit such as <0.5 a number, or use `missing_values`."
+        _LEFT_OUT,
+        "Correct them, or give a limit such as <0.5 a number. If they mean unknown, list them in "
+        "`missing_values`.",
     ),
     "no-logarithm": Kind(_LEFT_OUT, "Use `log1p` if there are zeros, or take no logarithm."),
     "negative-value": Kind(
@@ -143,7 +149,7 @@ _ROWS = {
     "unreadable-features": Kind(
         "{values:count} values in {columns} are not finite numbers or whole arrays, and their rows "
         "are left out.",
-        "Correct them, or list them in `missing_values`.",
+        "Correct them. If they are words that mean unknown, list them in `missing_values`.",
     ),
     "invalid-rows": Kind(
         "{rows:count} invalid rows are left out of {result}.",
@@ -166,7 +172,8 @@ _COLUMNS = {
     ),
     "status-as-feature": Kind(
         "{columns} is a feature, but seems to say how the time {column!r} ended.",
-        "Name it as `observed`, with a `horizon`, or `exclude` it.",
+        "Name it as `observed`, with a `horizon` and `family='hazard'`. If no time is censored, "
+        "`exclude` it.",
     ),
     "time-as-feature": Kind(
         "{columns} is a feature, but seems to be the time until {column!r}.",
@@ -205,7 +212,8 @@ _COLUMNS = {
     ),
     "mixed-units": Kind(
         "Column {column!r} holds numbers in different units, or with and without one.",
-        "Convert them to one unit, state it in `units`, or list it in `categorical`.",
+        "Convert them to one unit. If only bare numbers differ and are in that unit, state it in "
+        "`units`. If they are labels, list it in `categorical`.",
     ),
     "mixed-column": Kind(
         "Column {column!r} mixes {numbers:count} numbers with {others:count} codes or words.",
@@ -248,7 +256,7 @@ _FIT = {
     "wide-and-imbalanced": Kind(
         "In arm {arm!r}, the patients differ from the rest, and are too few to adjust for every "
         "column, so the average effect may keep some bias.",
-        "Widen the cohort, or drop rare codes with `min_prevalence`.",
+        "Widen the cohort. Dropping codes that confound would add to the bias.",
     ),
     "many-small-effects": Kind(
         "In arm {arm!r}, many columns have effects too small to select. They are counted as noise, "
@@ -314,7 +322,7 @@ _SUPPORT = {
     "unsupported-average": Kind(
         "Some patients have a feature that one arm never had, so for them the average effect is an "
         "extrapolation.",
-        "Drop rare codes with `min_prevalence`, or leave those patients out with `where`.",
+        "Leave those patients out with `where`. Dropping the feature would only hide them.",
     ),
     "poor-overlap": Kind(
         "The arms overlap poorly: {share} of patients are of a kind that nearly always gets the "

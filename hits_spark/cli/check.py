@@ -22,7 +22,7 @@ from hits_spark.tables.batch import Batch
 from hits_spark.tables.passes import Passes
 from hits_spark.tables.schema import Kind
 
-_ROLES = ("treatment", "outcome", "observed", "id", "cluster", "weight")
+_ROLES = ("treatment", "outcome", "observed", "exposure", "id", "cluster", "weight")
 _FORMS = {Kind.NUMBER: "numbers", Kind.BOOLEAN: "numbers", Kind.VECTOR: "vectors"}
 _FORMS |= {Kind.CODES: "vectors"} | dict.fromkeys((Kind.TEXT, Kind.CATEGORY, Kind.DATE), "labels")
 

@@ -1,6 +1,6 @@
 """The cohort as the propensity weights it: the average, overlap, balance and curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,12 +11,14 @@ from scipy.special import expit
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.finding import Finding, finding
 from hits_spark.core.aggregates.cohort import FOLDS, Rows, Totals
-from hits_spark.core.aggregates.follow_up import EVENT
+from hits_spark.core.aggregates.follow_up import STEPS, FollowUp
 from hits_spark.core.aggregates.histograms import Grid, runs_of_at_least
 from hits_spark.core.aggregates.moments import Columns
 from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.hazards import risk_sets
 from hits_spark.core.estimators.intervals import critical_value
 from hits_spark.core.nuisance.cross_fitting import ArmScores
+from hits_spark.core.regression.surface import Curve
 from hits_spark.diagnostics.balance import balance_table, feature_sums, features_of
 from hits_spark.display.disclosure import merged_bars
 from hits_spark.display.text import interval
@@ -116,14 +118,14 @@ class Weighting:
             [features_of(columns, totals[when, arm]) for arm in model.compared]
             for when in ("before", "after")
         )
-        horizon = model.roles.horizon
+        follow_up = FollowUp.of(model.roles, model.fitted.settings)
         return cls(
             average=average,
             disagrees=disagrees,
             balance=balance_table(model, before, least, after).rename(
                 columns={"difference": "before"}
             ),
-            curves=[_curve(totals, arm, horizon, least) for arm in model.compared if horizon],
+            curves=[_curve(totals, arm, follow_up, least) for arm in model.compared if follow_up],
             overlap=Overlap.of(totals["overlap"], least),
             findings=findings + averages.findings,
         )
@@ -141,11 +143,10 @@ def _sums(scorer: DoublyRobust, step: GroupScores, columns: Columns, patients: P
         totals["before", arm] = feature_sums(columns, rows, rows.sampling_weight)
         totals["after", arm] = feature_sums(columns, rows, after)
         if censoring is not None:
-            weight, share = after * scores.seen[members], rows.outcome / censoring.follow_up.horizon
-            event = (rows.observed == EVENT) & (share <= 1) & (weight > 0)
-            time = np.maximum(np.ceil(share[event] * _TIMES) - 1, 0).astype(int)
-            counts = [np.bincount(time, amount, _TIMES) for amount in (None, weight[event])]
-            totals["events", arm], totals["followed", arm] = np.array(counts), weight.sum()
+            # Leaving by the arm alone is left to the risk sets, since weighting changes its pace.
+            modelled = censoring.dropouts[arm].inputs is not None
+            weight = after * (scores.seen[members] if modelled else rows.weight > 0)
+            totals |= risk_sets(censoring.follow_up, None, replace(rows, weight=weight))
     return totals
 
 
@@ -156,10 +157,14 @@ def _disagree(robust: pd.DataFrame, modelled: pd.DataFrame) -> bool:
     return bool(abs(robust["estimate"][0] - modelled["estimate"][0]) > tolerance)
 
 
-def _curve(totals: Totals, arm: int, horizon: float, min_count: int) -> pd.DataFrame:
+def _curve(totals: Totals, arm: int, follow_up: FollowUp, min_count: int) -> pd.DataFrame:
     """The cumulative incidence. From one point to the next, at least `min_count` have the event."""
-    events, weights = totals["events", arm]
+    causes = [totals["risk sets", (at, arm)] for at in range(len(follow_up.causes))]
+    # Each span ends on a round share of the horizon, and holds the events of that very time.
+    spans = np.append(0, np.arange(1, _TIMES) * STEPS // _TIMES + 1)
+    incidence = Curve.of(causes, follow_up).incidence[0]
+    events, risks = (np.add.reduceat(each, spans) for each in (causes[0].counts, incidence))
     starts = runs_of_at_least(events, min_count)
     ends = np.append(starts, _TIMES) if starts.size else np.zeros(1, int)
-    risk = np.append(0, np.cumsum(weights))[ends] / totals["followed", arm]
-    return pd.DataFrame({"time": ends * horizon / _TIMES, "risk": risk})
+    risk = np.append(0, np.cumsum(risks))[ends]
+    return pd.DataFrame({"time": ends * follow_up.horizon / _TIMES, "risk": risk})

@@ -20,6 +20,7 @@ from hits_spark.checks.thresholds import (
 from hits_spark.core.aggregates.cohort import FOLDS, Totals, merge
 from hits_spark.core.aggregates.histograms import quantile_bins
 from hits_spark.core.arrays import Array
+from hits_spark.core.estimators.hazards import crude_outcomes, gathered, risk_sets
 from hits_spark.core.inference.influence import InfluenceSums
 from hits_spark.core.status import SUPPORTED
 from hits_spark.engines import as_table, is_spark
@@ -172,6 +173,7 @@ class _Tested:
 def _sum(tested: _Tested, nuisances: Nuisances, held_out: Any) -> Totals:
     """Two passes: one finds the quantiles of the predictions, and the next sums between them."""
     model, groups, censoring = tested.model, tested.options.groups, nuisances.censoring
+    follow_up = model.fitted.follow_up
     sign, pair, part = model.outcome.tested_sign, model.compared, nuisances.on(held_out)
     grid = effect_grid(model.fitted, pair if sign == 1 else (pair[1], pair[0]))
 
@@ -179,7 +181,8 @@ def _sum(tested: _Tested, nuisances: Nuisances, held_out: Any) -> Totals:
         chosen, predicted, _ = tested(patients)
         rows = patients.rows.where(chosen)
         arms, seen = rows.arm[:, None] == pair, rows if censoring is None else censoring(rows)
-        return {
+        crude = {} if follow_up is None else risk_sets(follow_up, None, rows)
+        return crude | {
             "arms": arms.sum(axis=0),
             "recorded": arms[rows.weight > 0].sum(axis=0),
             "outcomes": np.array([seen.weight * seen.outcome, seen.weight]) @ arms,
@@ -220,8 +223,12 @@ def _require_held_out(model: HITSModel, counted: Totals, groups: int) -> None:
             f"{counted['arms'].sum()} held-out patients are too few for {groups} `groups`, which "
             f"need {FEWEST_IN_A_GROUP} each. Give more patients, or fewer `groups` or `folds`."
         )
+    means = np.divide(*counted["outcomes"])
+    if (follow_up := model.fitted.follow_up) is not None:
+        rising = crude_outcomes(gathered(counted), follow_up)
+        means = np.take(rising, np.argsort(model.compared))
     if counted["recorded"].tolist() == [summary.patients[arm] for arm in arms] and np.allclose(
-        np.divide(*counted["outcomes"]), [summary.outcome_means[arm] for arm in arms], 1e-9, 0
+        means, [summary.outcome_means[arm] for arm in arms], 1e-9, 0
     ):
         raise HITSError(
             "These are the patients that the model was fitted on, and it would look better than "

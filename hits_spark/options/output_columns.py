@@ -22,7 +22,8 @@ EFFECTS = {
     "ite_treated, ite_control": "with `details`: each arm's expected outcome, each with `_se`, "
     "`_lower`, `_upper` and `_lam`",
     "ite_detectable": "with `details`: the benefit that the test would find 80% of the time",
-    "ite_odds_ratio": "with `details`, for a binary outcome; with `_lower` and `_upper`",
+    "ite_odds_ratio, ite_hazard_ratio, ite_rate_ratio": "with `details`: for a risk, for the "
+    "hazard family, and for the poisson family; each with `_lower` and `_upper`",
     "ite_power": "with `power_at`: the chance of finding a true benefit of that size. For a "
     "binary outcome it holds the standard error fixed",
     "ite_sparse": "with `sparsity`: the estimate that assumes it, with `_lower`, `_upper` and "
@@ -53,13 +54,13 @@ GROUP_TESTS = {"functional": "`effect`, `treated`, `control` or `inner_product`"
 IMPORTANCE = {
     "feature": "a column, or an entry of a vector or a map; the most important first",
     "importance": "its share of the features' summed variances of the pooled effect",
-    "spread": "the standard deviation that it alone gives the effect (in log odds, if binary)",
+    "spread": "the standard deviation that it alone gives the effect (on the scale of the link)",
     "slope": "the effect's change for one unit of it; NaN for a category or a curve",
     "chance_modifies": "the chance that it modifies the effect by more than the background",
 }
 PROJECTIONS = {
     "feature": "`(intercept)`, or an encoded column; a level is measured from the commonest",
-    "scale": "`difference`, as `ite` is, or `log odds ratio`",
+    "scale": "`difference`, as `ite` is, or the link's, such as `log odds ratio`",
 } | ESTIMATES
 CONTRIBUTIONS = {
     "feature": "a feature, or in brackets the average patient, the other features or a correction",
@@ -73,13 +74,15 @@ ROBUST_SCORES = {
     "dr_expected_treated, dr_expected_control": "the cross-fitted outcome model's predictions",
     "dr_propensity_treated, dr_propensity_control": "the chance of each arm, as clipped",
     "dr_outcome_weight": "0 if the outcome is missing or censored, or else one over the chance "
-    "that it is not",
+    "that it is not. With an `exposure`, it is that over its expected value",
 }
 MEASURES = {
     "estimate, lower, upper": "in rows named `treated` and `control` (the average outcome, or "
     "risk, if everyone had that arm), `difference`, `ratio` and, for a risk, `number needed to "
     "treat` for one to benefit. Below zero, that is for one to be harmed; if its limits differ "
-    "in sign, the interval runs through infinity. It is NaN if the direction is unknown",
+    "in sign, the interval runs through infinity. It is NaN if the direction is unknown. "
+    "Of a logged outcome, `ratio` is that of the geometric means. A hazard model adds "
+    "`hazard_ratio`, except to a doubly robust table",
 }
 
 COHORT_COLUMNS = {

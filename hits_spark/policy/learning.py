@@ -127,7 +127,8 @@ def learn_rule(
     candidates = candidates_of(model, None if features is None else column_names(features))
     costs, nuisances = _costs(model, cost), Nuisances.of(model, cohort, asked.propensity)
     fitted, columns = model.fitted, model.fitted.columns
-    spread = 0.5 if fitted.family.is_risk else math.sqrt(fitted.arms[0].noise)
+    slope, _ = fitted.populations["all"].pivot(0)
+    spread = 0.5 if fitted.family.is_risk else abs(slope) * math.sqrt(fitted.arms[0].noise)
     benefits = Benefits(nuisances.scorer, sign, costs, held_out, fitted.support, spread)
 
     varying = np.flatnonzero(columns.scale)

@@ -88,11 +88,9 @@ class Variation:
         level = float(np.mean(posterior.levels[pair[0]] - posterior.levels[pair[1]]))
         if fitted.curves:  # equal hazards by the horizon are then no tie
             effect, _ = posterior.effect(posterior.centre[None], pair)
-            level = effect.value[0] / np.mean(
-                fitted.surface.slopes(
-                    pair[0], fitted.surface.etas(pair[0], posterior.centre[None])
-                )[0]
-            )
+            surface = fitted.surface
+            slopes_there = surface.slopes(pair[0], surface.etas(pair[0], posterior.centre[None]))
+            level = effect.value[0] / slopes_there[0, 0]
         seen = float(slopes @ covariance @ slopes)
         thought = float(np.mean(np.sum(draws * (covariance @ draws), axis=0)))
         extremes = level + (slopes * _typical_departures(posterior))[:, chance > SURE]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hits_spark.api.assumption_checks import MISFITS, lack_of_fit
+from hits_spark.api.assumption_checks import WRONG_FAMILY, lack_of_fit
 from hits_spark.api.model import HITSModel
 from hits_spark.checks.finding import Finding, finding
 from hits_spark.core.aggregates.cohort import Rows, Totals
@@ -337,7 +337,7 @@ def check_warnings(findings: Findings) -> Iterator[Finding]:
     if checks and checks.overlap and checks.overlap.is_poor:
         share = counts.percent(checks.overlap.poorly_matched, checks.overlap.patients)
         yield finding("poor-overlap", share=share)
-    said = any(each.code in MISFITS for each in findings.model.summary.warnings)
+    said = any(each.code in WRONG_FAMILY for each in findings.model.summary.warnings)
     if checks and checks.misfit and checks.misfit.is_material and not said:
         yield lack_of_fit(checks.misfit)
     if effects:

@@ -62,7 +62,8 @@ def write_report(
             controls = negative_controls(model, cohort, alpha=alpha, target=target)
     findings = examine(model, cohort=cohort, scores=scores, prefix=prefix, **options)
     findings = replace(findings, overview=_checked(findings, controls))
-    cautions, counts = list(check_warnings(findings)), findings.counts
+    said, counts = {each.code for each in model.summary.warnings}, findings.counts
+    cautions = [each for each in check_warnings(findings) if each.code not in said]
     page = render(
         "report.html",
         **vars(findings),

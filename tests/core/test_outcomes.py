@@ -108,7 +108,13 @@ def test_no_family_is_known_by_name_elsewhere():
     assert [name for name in FAMILIES if name in pages] == []
 
 
-@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+SCALES = FAMILIES | {
+    "time free": FAMILIES["hazard"].at(2.0, binary=False, competing=False),
+    "time lost": FAMILIES["hazard"].at(2.0, binary=False, competing=True),
+}
+
+
+@pytest.mark.parametrize("family", SCALES.values(), ids=SCALES)
 @given(eta=st.floats(-6, 6), outcome=st.floats(0, 1))
 def test_a_familys_parts_are_each_others_derivatives(family, eta, outcome):
     def derivative(function):
@@ -117,7 +123,10 @@ def test_a_familys_parts_are_each_others_derivatives(family, eta, outcome):
     at, changed = np.array(eta), np.array([eta])
     family.mean_in_place(changed)
     mean, slope = family.mean(at), family.slope(at)
-    assert changed[0] == pytest.approx(mean) and family.link(mean) == pytest.approx(eta, abs=1e-9)
+    assert changed[0] == pytest.approx(mean)
+    if slope > 1e-5:  # or else a certain event has no digits left to invert
+        assert family.link(mean) == pytest.approx(eta, abs=1e-9)
     assert derivative(family.mean) == pytest.approx(slope, abs=1e-7)
     assert derivative(family.slope) == pytest.approx(family.curvature(at) * slope, abs=1e-7)
-    assert derivative(lambda e: family.loss(outcome, e)) == pytest.approx(mean - outcome, abs=1e-7)
+    residual = family.likelihood.mean(at) - outcome
+    assert derivative(lambda e: family.loss(outcome, e)) == pytest.approx(residual, abs=1e-7)

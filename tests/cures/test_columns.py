@@ -43,7 +43,8 @@ def test_a_status_is_observed_or_excluded(finding):
     time = draws().exponential(np.where(treated(table), 12, 4))
     table = table.drop(columns=["y", "seen"]).assign(time=time.clip(0, 10), status=1 * (time < 10))
     before = finding.drawn(fit, table, outcome="time")
-    for cure in ({"observed": "status", "horizon": 10}, {"exclude": "status"}):
+    timed = {"observed": "status", "horizon": 10, "family": "hazard", "measure": "time"}
+    for cure in (timed, {"exclude": "status"}):
         assert_corrected(before, finding.gone(fit, table, outcome="time", **cure), truth)
 
 

@@ -210,5 +210,6 @@ def _featureless(problem: ArmProblem, settings: Settings) -> tuple[Arm, Array]:
     plain, none = problem.moments, np.zeros(0, int)
     rate = max(plain.mean[-1], 1 / plain.count)
     moments = replace(plain, weight=plain.weight * rate, scatter=np.zeros_like(plain.scatter))
-    arm = replace(problem, moments=moments).arm(settings, 0.0, none * 1.0, none, 1 / rate)
+    # The sandwich gives its level's variance. A noise of so few events would widen the pooling.
+    arm = replace(problem, moments=moments).arm(settings, 0.0, none * 1.0, none, noise=1.0)
     return replace(arm, constant=none), arm.mean[None]

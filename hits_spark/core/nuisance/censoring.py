@@ -19,7 +19,7 @@ from hits_spark.core.aggregates.cohort import (
     arm_moments,
     section,
 )
-from hits_spark.core.aggregates.follow_up import STEPS, FollowUp, from_the_end
+from hits_spark.core.aggregates.follow_up import STEPS, FollowUp, RiskSets, from_the_end
 from hits_spark.core.aggregates.moments import Moments
 from hits_spark.core.arrays import Array, Matrix
 from hits_spark.core.nuisance.ridge import RIDGE
@@ -35,8 +35,9 @@ _LARGE_HAZARD = 0.02
 class Dropout:
     """The hazard of leaving follow-up in one arm: a Cox model on a grid of times, from sums.
 
-    With no `inputs`, it is the Kaplan-Meier estimate. A patient's `span` is the number of steps of
-    the grid for which they were at risk of leaving.
+    With no `inputs`, it is the Kaplan-Meier estimate. Ties are Breslow's, and not Efron's as in
+    `CoxStep`, since a weight needs the chance of leaving on a day when many do. A patient's `span`
+    is the number of steps of the grid for which they were at risk of leaving.
     """
 
     hazard: Array  # by span, for a patient whose relative hazard is 1
@@ -62,19 +63,18 @@ class Dropout:
         """The cumulative hazard. Having left, less this, is the martingale residual."""
         return np.cumsum(self.hazard)[span] * self.relative(design)
 
-    def sums(self, design: Matrix, span: Array, left: Array, weight: Array) -> Totals:
+    def sums(self, rows: Rows, span: Array, left: Array) -> Totals:
         """What `updated` needs of a batch. Runs on an executor."""
-        risk = weight * self.relative(design)
+        design, weight, relative = rows.design, rows.weight, self.relative(rows.design)
         totals: Totals = {
-            "left": np.bincount(span, weight * left, STEPS + 1),
-            "risk": np.bincount(span, risk, STEPS + 1),
+            "risk sets": RiskSets.of(replace(rows, outcome=left, time=span / STEPS), relative),
             "weights": np.array([weight.sum(), weight @ weight]),
         }
         exposure = weight * self.expected(design, span)
         if self.inputs is not None and exposure.any():
-            x, rows = self.inputs(design), np.arange(len(span))
+            x, each = self.inputs(design), np.arange(len(span))
             totals["inputs at risk"] = (
-                sparse.csr_matrix((risk, (span, rows)), (STEPS + 1, len(x))) @ x
+                sparse.csr_matrix((weight * relative, (span, each)), (STEPS + 1, len(x))) @ x
             )
             totals["inputs that left"] = (weight * left) @ x
             totals["spread"] = Moments.of(x[exposure > 0], exposure[exposure > 0])
@@ -82,8 +82,8 @@ class Dropout:
 
     def updated(self, totals: Totals) -> tuple["Dropout", bool]:
         """Breslow's baseline and a step up the partial likelihood; and whether it has settled."""
-        left, at_risk = totals["left"], from_the_end(totals["risk"])
-        hazard = np.divide(left, at_risk, out=np.zeros_like(left), where=left > 0)
+        left = totals["risk sets"].events
+        hazard = totals["risk sets"].per_risk(left)
         if self.inputs is None:
             return replace(self, hazard=hazard), True
         to_patients = np.divide(*totals["weights"])
@@ -186,7 +186,7 @@ class Censoring:
         totals: Totals = {}
         for arm, members in rows.by_arm():
             span, left = self.follow_up.span(members), self.follow_up.left(members)
-            sums = self.dropouts[arm].sums(members.design, span, left, members.weight)
+            sums = self.dropouts[arm].sums(members, span, left)
             totals |= {(arm, name): value for name, value in sums.items()}
         return totals
 

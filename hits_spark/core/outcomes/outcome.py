@@ -14,7 +14,7 @@ from hits_spark.options.study import Direction, RoleOptions
 class Scale(Enum):
     MEASUREMENT = "size of"
     RISK = "risk of"
-    RATE = "amount of"
+    RATE = "count or cost of"
     TIME_UNTIL = "time until"
     TIME_LOST = "time lost to"
 

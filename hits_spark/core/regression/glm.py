@@ -233,8 +233,8 @@ def _descend(
         else "Use penalty='scaled'"
     )
     raise HITSError(
-        f"The fit did not settle in {MOST_PASSES} passes. Most likely the events are so few that "
-        f"some features separate them from the rest. {cure}, or exclude those features."
+        f"The fit did not settle in {MOST_PASSES} passes. Most likely some features "
+        f"separate the events from the rest, as they can when events are few. {cure}, or exclude those features."
     )
 
 

@@ -34,9 +34,9 @@ class Curve:
 
     def merged(self, periods: Array) -> "Curve":
         """With fewer periods, and the same incidences at their ends for predictors of zero."""
-        incidence = np.add.reduceat(self._incidence, periods, axis=1)
+        incidence = np.add.reduceat(self.incidence, periods, axis=1)
         total = np.add.reduceat(self.hazards.sum(axis=0), periods)
-        outcomes = np.add.reduceat(self._incidence[0] * self.if_struck, periods)
+        outcomes = np.add.reduceat(self.incidence[0] * self.if_struck, periods)
         hazards = total * share_of(incidence, incidence.sum(axis=0))
         return Curve(hazards, share_of(outcomes, incidence[0]), self.if_spared)
 
@@ -44,7 +44,7 @@ class Curve:
     def sensitivity(self) -> Array:
         """(causes, periods): how the expected outcome moves with each hazard."""
         gains = self.if_struck - self.if_spared
-        later = np.append(from_the_end(self._incidence[0] * gains)[1:], 0)
+        later = np.append(from_the_end(self.incidence[0] * gains)[1:], 0)
         survival = np.exp(-np.cumsum(self.hazards.sum(axis=0)))
         return np.array([survival * gains - later, -later])[: len(self.hazards)]
 
@@ -68,7 +68,8 @@ class Curve:
             yield expected
 
     @property
-    def _incidence(self) -> Array:
+    def incidence(self) -> Array:
+        """(causes, periods): the chance of each event in each."""
         total = self.hazards.sum(axis=0)
         ending = -np.exp(total - np.cumsum(total)) * np.expm1(-total)
         return share_of(self.hazards, total) * ending
