@@ -51,6 +51,7 @@ nav:
   - Explanation:
       - explanation/suitability.md
       - explanation/method.md
+      - explanation/outcomes.md
       - explanation/pooled.md
       - explanation/records.md
       - explanation/columns.md
@@ -92,6 +93,7 @@ nav:
           - benchmarks/coverage.md
           - benchmarks/paper.md
           - benchmarks/pooling.md
+          - benchmarks/outcomes.md
           - benchmarks/records.md
           - benchmarks/decisions.md
           - benchmarks/speed.md

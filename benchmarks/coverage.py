@@ -144,12 +144,42 @@ def decisions() -> pd.DataFrame:
     return rows[["design", "target", "replications"]].assign(**measures)
 
 
+def by_target(*designs: str) -> pd.DataFrame:
+    rows = study().query(f"design in {designs!r}")
+    table = {
+        "Design": rows["design"],
+        "Estimate": rows["target"],
+        "Cohorts": rows["replications"],
+        "Coverage": _with_error(rows, "coverage"),
+    }
+    figures = {
+        "Length": "length",
+        "Bias": "bias",
+        "Error": "rmse",
+        "warned": "warned",
+        "refused": "error_rate",
+    }
+    for name, column in figures.items():
+        if rows[column].notna().any():
+            table[name] = rows[column].map(lambda x: "" if pd.isna(x) else f"{float(f'{x:.3g}'):g}")
+    return pd.DataFrame(table)
+
+
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "paper-summary": paper_summary,
     "paper-rows": paper_table,
     "records": partial(by_design, "records"),
     "held-out": partial(by_design, "held-out"),
     "clinical": partial(by_design, "clinical"),
+    "data-cut": partial(by_target, "data-cut", "data-cut-with-effect"),
+    "constant-hazard-ratio": partial(
+        by_target, "constant-hazard-ratio", "constant-hazard-ratio-time"
+    ),
+    "crossing": partial(by_target, "crossing-arms", "crossing-features"),
+    "competing-hazards": partial(by_target, "competing-hazards", "competing-hazards-time"),
+    "amounts": partial(by_target, "counts", "costs", "log-ratio"),
+    "misfit": partial(by_target, "sites", "hidden-harm"),
+    "few-events": partial(by_target, "few-events"),
     "decisions": decisions,
     "comparators": comparators,
     "variants": partial(

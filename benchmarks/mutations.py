@@ -96,7 +96,7 @@ MUTATIONS = (
     ),
     Mutation(
         "widened-is-off",
-        "widened(sample.draws, np.array([arm.size for arm in fitted.arms]), PRIOR)",
+        "widened(sample.draws, np.array([arm.size for arm in fitted.arms]), prior)",
         "sample.draws",
     ),
     Mutation("pooled-level-drops-its-curvature", "curvature / 2 *", "0 *"),

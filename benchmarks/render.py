@@ -95,7 +95,7 @@ def coverage_summary() -> pd.DataFrame:
     plain, cured = (faults.query(f"fit {sign} 'default'")["coverage"] for sign in ("==", "!="))
     rows = [
         ("A linear outcome", *simulated("records", "held-out")),
-        ("Binary, censored, clustered or weighted", *simulated("clinical")),
+        ("Risks, times, counts or costs; clusters or weights", *simulated("clinical")),
         ("A curved outcome, by default", len(curved), _span(curved["coverage, linear"]), ""),
         ("The same, with `expand`", len(curved), _span(curved["coverage, expanded"]), ""),
         ("A fault of records, by default", len(plain), "", _span(plain)),

@@ -41,6 +41,13 @@ def describe_fit(model: HITSModel, overview: Overview) -> list[str]:
             f"({level(overview.alpha)} interval {_number(average.lower)} to "
             f"{_number(average.upper)}). Unadjusted: {_number(crude)}."
         )
+    if model.fitted.rates is not None:
+        ratio = model.measures(alpha=overview.alpha).loc["hazard_ratio"]
+        lines.append(
+            f"Hazard ratio, {label(model.treated)} against "
+            f"{overview.arm_names.get(model.control, model.control)}: {_number(ratio.estimate)} "
+            f"({level(overview.alpha)} interval {_number(ratio.lower)} to {_number(ratio.upper)})."
+        )
     if any(average.status == "unsupported" for average in overview.averages.values()):
         lines.append("For part of an average, one arm has no comparable patients.")
     if model.arms[2:]:

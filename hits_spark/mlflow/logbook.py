@@ -76,6 +76,11 @@ def log_fit(model: HITSModel, *, alpha: float = 0.05, target: str = "sample") ->
         params |= {"alpha": alpha, "target": target}
         metrics["average_effect"] = average["estimate"]
         metrics |= {f"average_effect_{x}": average[x] for x in ("se", "lower", "upper", "p_value")}
+        if model.fitted.rates is not None:
+            ratio = model.measures(alpha=alpha).loc["hazard_ratio"]
+            metrics |= {
+                f"hazard_ratio_{x}".removesuffix("_estimate"): ratio[x] for x in ratio.index
+            }
     with tracked_run("fit"), explained("log the fit"):
         log_results(params | {"hits_spark_version": __version__}, metrics)
         codes = [each.code for each in summary.warnings]

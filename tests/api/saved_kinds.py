@@ -22,6 +22,13 @@ MODELS = {
     "long-table": {"features": ["x0", "x1", "sex", "codes"]},
     "kept-rows": {"tau": 2.0, "keep_rows": True, "lam": 0.1},
 }
+# Those that format 3 added.
+TIMED = {"family": "hazard", "outcome": "days", "horizon": 1.0, "event_is": "bad"}
+NEWER_MODELS = {
+    "hazard": TIMED | {"observed": "seen"},
+    "competing": TIMED | {"observed": "status", "competing": 2, "measure": "time"},
+    "poisson": {"family": "poisson", "outcome": "site", "exposure": "w", "event_is": "bad"},
+}
 FEATURES = ["x0", "x1", "x2", "x3", "sex"]
 SCORED = 30
 
@@ -41,6 +48,7 @@ def cohort():
         sex=rng.choice(["F", "M"], 400),
         x3=table["x3"].mask(table["id"] % 17 == 0),
     )
+    table["status"] = table["seen"] * (1 + (table["id"] % 3 == 0))
     return with_codes(table, long.assign(code="E" + long["code"].astype(str)), id="id")
 
 
@@ -66,11 +74,15 @@ def events():
     )
 
 
+def kinds_of(version):
+    return MODELS | (NEWER_MODELS if version >= 3 else {})
+
+
 def keep_what_format_2_added(root):
     """The pooled scores of the models that are there, and a model of a built cohort."""
     from hits_spark.cohorts.building import build_cohort, untreated_patients
 
-    for kind in MODELS:
+    for kind in MODELS | NEWER_MODELS:
         scores = HITSModel.load(root / kind / "model").transform(cohort().head(SCORED), pooled=True)
         scores.filter(like="ite_").to_parquet(root / kind / "pooled.parquet")
     built = build_cohort(events(), arms={"a": ["A"], "b": ["B"]}, outcome=["bleed"])
@@ -98,7 +110,7 @@ def keep_all(root):
     from hits_spark.mlflow import save_model
 
     table = cohort()
-    for kind, changes in MODELS.items():
+    for kind, changes in (MODELS | NEWER_MODELS).items():
         model = HITS(**study(**changes)).fit(table)
         model.save(root / kind / "model")
         keep_scores(model, table[["id", *model.estimator.features]], root / kind)

@@ -38,16 +38,22 @@ def assert_as_stored(model, folder):
     np.testing.assert_allclose(average[figures], stored[figures], atol=0.01 * stored["se"][0])
 
 
-@pytest.mark.parametrize("kind", saved_kinds.MODELS)
-def test_every_kind_of_model_gives_its_stored_scores(saved, kind, tmp_path):
+def kinds_from(first):
+    versions = range(first, FORMAT_VERSION + 1)
+    pairs = [(version, kind) for version in versions for kind in saved_kinds.kinds_of(version)]
+    return pytest.mark.parametrize(("version", "kind"), pairs)
+
+
+@kinds_from(1)
+def test_every_kind_of_model_gives_its_stored_scores(version, kind, tmp_path):
+    saved = SAVED / f"v{version}"
     model = HITSModel.load(saved / kind / "model")
     assert_as_stored(model, saved / kind)
     model.save(tmp_path / "again")
     assert_as_stored(HITSModel.load(tmp_path / "again"), saved / kind)
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("kind", saved_kinds.MODELS)
+@kinds_from(2)
 def test_every_kind_of_model_gives_its_stored_pooled_scores(version, kind):
     folder = SAVED / f"v{version}" / kind
     patients, expected = saved_kinds.cohort(), pd.read_parquet(folder / "pooled.parquet")

@@ -210,6 +210,5 @@ def _featureless(problem: ArmProblem, settings: Settings) -> tuple[Arm, Array]:
     plain, none = problem.moments, np.zeros(0, int)
     rate = max(plain.mean[-1], 1 / plain.count)
     moments = replace(plain, weight=plain.weight * rate, scatter=np.zeros_like(plain.scatter))
-    # The sandwich gives its level's variance. A noise of so few events would widen the pooling.
-    arm = replace(problem, moments=moments).arm(settings, 0.0, none * 1.0, none, noise=1.0)
+    arm = replace(problem, moments=moments).arm(settings, 0.0, none * 1.0, none, noise=1 / rate)
     return replace(arm, constant=none), arm.mean[None]

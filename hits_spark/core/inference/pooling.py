@@ -19,6 +19,8 @@ from hits_spark.core.inference.averages import average_effect
 RARE = 0.02
 CHAINS_DISAGREE = 0.2  # a Monte Carlo error, in standard errors
 PRIOR = Prior()
+# Under a log link a constant ratio is the usual finding, so the arms' own backgrounds are fainter.
+LOG_LINK_PRIOR = Prior(own_background=0.15)
 
 
 def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int = 0) -> Posterior:
@@ -35,13 +37,14 @@ def pool_arms(fitted: Fit, codes: Array | None = None, terms: int = 0, seed: int
 def _slopes(fitted: Fit, codes: Array | None, rng: np.random.Generator) -> SlopeDraws:
     """On every column, for a change of one standard deviation."""
     likelihood = Likelihood.of(fitted)
+    prior = LOG_LINK_PRIOR if fitted.family.likelihood.is_rate else PRIOR
     slopes = np.zeros((len(fitted.arms), DRAWS, len(fitted.columns.mean)))
     jumped, error, live = np.zeros(slopes.shape[::2]), 0.0, likelihood.columns
     if live.size:
         # The products are too small to gain from threads.
         with threadpool_limits(1):
-            sample = SlopeDraws.sample(likelihood, PRIOR, _jump_shares(fitted, codes)[live], rng)
-        draws = widened(sample.draws, np.array([arm.size for arm in fitted.arms]), PRIOR)
+            sample = SlopeDraws.sample(likelihood, prior, _jump_shares(fitted, codes)[live], rng)
+        draws = widened(sample.draws, np.array([arm.size for arm in fitted.arms]), prior)
         draws = hedged_toward_constant(draws, likelihood, _white_normals(1, rng)[0])
         slopes[..., live] = likelihood.unit * draws
         jumped[:, live], error = sample.jumped, sample.monte_carlo_error

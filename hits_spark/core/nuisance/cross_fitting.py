@@ -182,10 +182,10 @@ class CrossFit:
         weighted = self.plan.at_horizon(rows)
         seen = weighted.weight / rows.sampling_weight
         for fold, models in enumerate(self.folds):
-            members = np.flatnonzero(rows.fold == fold)
-            x = models.inputs(rows.design[members])
+            members = np.flatnonzero(in_fold := np.asarray(rows.fold == fold))
+            x = models.inputs((own := rows.where(in_fold)).design)
             for (kind, arm), refit in models.refits.items():
-                in_arm = rows.arm[members] == arm
+                in_arm = own.arm == arm
                 if kind == "arm":
                     log_odds[members, arm] = refit.step.goal(x)
                 elif kind == "recorded":
@@ -195,7 +195,7 @@ class CrossFit:
                     expected[members, arm] = refit(x)
                 elif kind == "outcome":
                     expected[members, arm], added = self._augmented(
-                        models, arm, x, rows.where(np.equal(rows.fold, fold)), seen[members]
+                        models, arm, x, own, seen[members]
                     )
                     augmentation[members[in_arm]] = added[in_arm]
         return ArmScores(
@@ -226,10 +226,8 @@ class CrossFit:
             for (kind, arm), refit in models.refits.items():
                 among = rows.arm == arm
                 if kind == "arm":
-                    outcomes[kind], among = (
-                        replace(everyone, outcome=among),
-                        among | (rows.arm == 0),
-                    )
+                    outcomes[kind] = replace(everyone, outcome=among)
+                    among = among | (rows.arm == 0)
                 counted = training & among & (outcomes[kind].weight > 0)
                 if not refit.settled and counted.any():
                     sums = refit.sums(replace(outcomes[kind], design=x).where(counted))

@@ -102,9 +102,6 @@ class Baseline:
     def in_periods(self, by_step: Array) -> Array:
         return np.add.reduceat(by_step, self.periods, axis=-1)
 
-    def each_step(self, by_period: Array) -> Array:
-        return np.repeat(by_period, np.diff([*self.periods, len(self.hazard)]), axis=-1)
-
 
 def _sums(design: Matrix, weights: Array) -> Array:
     """(periods, p + 1): of each row and of 1, under each period's weights."""
@@ -135,10 +132,13 @@ class CoxStep(NewtonStep):
             "of expected": _sums(design, expected),
         }
         information = self.baseline.information(rows, relative[0]) * weight[:, None]
-        if (exposed := information.sum(axis=1) > 0).any():
+        if (exposed := (whole := information.sum(axis=1)) > 0).any():
             summed = (design if columns is None else design[:, columns])[exposed]
-            totals["moments"] = Moments.of(summed, information.sum(axis=1)[exposed])
+            totals["moments"] = Moments.of(summed, whole[exposed])
             totals["periods"] = _sums(summed, information[exposed])
+            # A period's weight can be negative, and then so could what is left of the scatter.
+            parts = information[exposed].clip(0)
+            totals["parts"] = _sums(summed, parts * (whole[exposed] / parts.sum(axis=1))[:, None])
         return totals
 
     def read(self, sums: Totals, columns: Array | None = None) -> Totals:
@@ -147,9 +147,9 @@ class CoxStep(NewtonStep):
         # The drawn outcomes add up to the events but for rounding, which must not act on an offset.
         gradient = sums["of events"][:-1] - sums["of events"][-1] * (events @ means) / events.sum()
         moments, summed = sums["moments"], slice(None) if columns is None else columns
-        gaps = (_means(sums["periods"]) - moments.mean) * (moments.variance > 0)
+        gaps = (_means(sums["parts"]) - moments.mean) * (moments.variance > 0)
         ratio = events.sum() / moments.weight
-        scatter = ratio * (moments.scatter - (gaps.T * sums["periods"][:, -1].clip(0)) @ gaps)
+        scatter = ratio * (moments.scatter - (gaps.T * sums["parts"][:, -1]) @ gaps)
         slopes = self.goal.slopes[summed]
         cross = scatter @ slopes + gradient[summed] * (moments.variance > 0)
         level = self.goal.level + (moments.mean - self.goal.centre[summed]) @ slopes

@@ -17,7 +17,7 @@ CHAINS = 4
 
 @dataclass(frozen=True)
 class Prior:
-    """Sizes are in standard deviations of the noise, for a standardised column."""
+    """Sizes are in the likelihood's unit, for a standardised column."""
 
     shared_background: float = 1.0  # what all the small shared parts add up to
     own_background: float = 0.3  # and one arm's own

@@ -19,7 +19,7 @@ class Likelihood:
     """score'b - b' information b / 2, for slopes b on standardised `columns`, in `unit`s."""
 
     columns: Array  # (p,) those that vary in any arm
-    unit: float  # the noise's standard deviation
+    unit: float  # of the prior: as a rule, the noise's standard deviation
     information: Array  # (K, p, p)
     score: Array  # (K, p)
     refit: Array  # (K, p)
@@ -31,6 +31,8 @@ class Likelihood:
         arms = fitted.arms
         columns = np.unique(np.concatenate([arm.live for arm in arms]))
         unit = float(np.sqrt(np.average([a.noise for a in arms], weights=[a.size for a in arms])))
+        if fitted.family.likelihood.is_rate:
+            unit = 1.0  # a log ratio has a scale of its own, however rare the events
         information = np.zeros((len(arms), len(columns), len(columns)))
         score, refit = np.zeros((2, len(arms), len(columns)))
         freedom = np.zeros(len(arms))
