@@ -30,7 +30,7 @@ def cohort(config: Config) -> None:
     with tracking.tracked_run("cohort", config.tracking_uri, config.experiment):
         with (
             output.staged(folder, overwrite=config.overwrite) as stage,
-            open_workspace(config) as workspace,
+            open_workspace(config, [folder / PATIENTS]) as workspace,
         ):
             built = read_cohort(workspace, config)
             workspace.write(built.patients, stage / PATIENTS, "parquet")

@@ -28,7 +28,7 @@ from hits_spark.core.outcomes.outcome import Outcome
 from hits_spark.errors import HITSError
 from hits_spark.files.atomic import write_text
 from hits_spark.files.delivery import require_appendable
-from hits_spark.files.formats import TABLE_PREFIX
+from hits_spark.files.formats import TABLE_PREFIX, canonical
 from hits_spark.mlflow.logbook import Input, log_inputs
 from hits_spark.mlflow.registry import origin
 from hits_spark.mlflow.store import explained, reach
@@ -53,7 +53,8 @@ def score(config: Config) -> None:
         # The claim comes first, so that no refit can replace the model before its scores arrive.
         stage = work.enter_context(staging)
         model = saved_model(config, source)
-        workspace = work.enter_context(open_workspace(config))
+        workspace = work.enter_context(open_workspace(config, [target]))
+        workspace.spare({canonical(origin(model)["model_uri"])}, "the model")
         patients = read_patients(workspace, config, model.estimator, model)
         preflight.check_scorable(config, patients)
         place = str(stage / SCORES) if stage else target

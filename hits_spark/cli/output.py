@@ -12,7 +12,7 @@ from hits_spark.api.model import HITSModel
 from hits_spark.api.storage import MANIFEST
 from hits_spark.cli.config import Config
 from hits_spark.errors import HITSError
-from hits_spark.files.atomic import already_exists, sole_stage
+from hits_spark.files.atomic import already_exists, require_plain, sole_stage
 from hits_spark.files.formats import TABLE_PREFIX, is_uri
 
 MODEL, SCORES, REPORT, RESCUED = "model", "scores", "report.html", "rescued-model"
@@ -46,9 +46,10 @@ def checked_folder(config: Config, names: Sequence[str]) -> Path:
     if (folder / _FINISHED).exists():
         with sole_stage(folder / _FINISHED, folder):
             _move_into_place(folder)
-    for earlier in _in_the_way(folder, names):
+    for earlier in in_the_way(folder, names):
         if not config.overwrite:
             raise already_exists(earlier)
+        require_plain(earlier)
         if earlier.name == MODEL and not (earlier / MANIFEST).exists():
             raise HITSError(f"{earlier} is not a saved model, so it is not replaced.")
         data = config.data and Path(config.data).expanduser().resolve()
@@ -57,7 +58,7 @@ def checked_folder(config: Config, names: Sequence[str]) -> Path:
     return folder
 
 
-def _in_the_way(folder: Path, names: Sequence[str]) -> list[Path]:
+def in_the_way(folder: Path, names: Sequence[str]) -> list[Path]:
     """A history of batches outlives a refit: it is replaced only by a job that writes scores."""
     spared = {SCORES} if MODEL in names and (folder / SCORES / _APPENDED).exists() else set()
     return [folder / n for n in reversed(names) if n not in spared and (folder / n).exists()]
@@ -90,7 +91,7 @@ def staged(folder: Path, *, overwrite: bool = True) -> Iterator[Path]:
 
 def _displaced(folder: Path, new: Path) -> list[Path]:
     arriving = [entry.name for entry in new.iterdir() if entry.name != BATCHES]
-    derived = _in_the_way(folder, OF_A_FIT) if MODEL in arriving else []
+    derived = in_the_way(folder, OF_A_FIT) if MODEL in arriving else []
     return [
         path for path in dict.fromkeys([*derived, *(folder / n for n in arriving)]) if path.exists()
     ]

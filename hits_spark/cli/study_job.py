@@ -54,7 +54,7 @@ def _study(name: str, config: Config, options: ScoreOptions | None) -> None:
             tracking.check_model_name(config.registered_model_name)
         with (
             output.staged(folder, overwrite=config.overwrite) as stage,
-            open_workspace(config) as workspace,
+            open_workspace(config, output.in_the_way(folder, OF_A_FIT)) as workspace,
         ):
             cohort, whole = read_study(workspace, config, estimator)
             preflight.check_groups(config, cohort)

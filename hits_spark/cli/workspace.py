@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
@@ -16,6 +16,8 @@ from hits_spark.api.model import HITS, HITSModel
 from hits_spark.checks.finding import finding, warn
 from hits_spark.cli.config import Config
 from hits_spark.cli.console import log
+from hits_spark.cli.output import is_remote
+from hits_spark.cohorts import omop
 from hits_spark.cohorts.building import build, definition_of
 from hits_spark.cohorts.built import BuiltCohort
 from hits_spark.cohorts.definition import Definition
@@ -23,7 +25,7 @@ from hits_spark.cohorts.event_tables import Records
 from hits_spark.cohorts.layouts import with_codes
 from hits_spark.cohorts.opening import open_records
 from hits_spark.errors import HITSError
-from hits_spark.files.formats import TABLE_PREFIX, is_uri, part_files
+from hits_spark.files.formats import TABLE_PREFIX, canonical, is_uri, part_files
 from hits_spark.files.frames import with_arrow_maps
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.read import read_frame
@@ -39,9 +41,19 @@ _SIGNS_OF_SPARK = ("SPARK_REMOTE", "PYSPARK_GATEWAY_PORT", "DATABRICKS_RUNTIME_V
 class Workspace:
     spark: Any  # a SparkSession, or None to work in process
     inputs: list[Input] = field(default_factory=list)  # what has been read
+    outputs: Mapping[str, str] = field(default_factory=dict)  # what the job replaces, by each name
+
+    def spare(self, places: Iterable[str], what: str = "the data") -> None:
+        """Refuse to read what the job is going to replace."""
+        for place in places:
+            while place and place not in self.outputs:
+                place = place.rpartition("/")[0]
+            if place:
+                raise HITSError(f"{self.outputs[place]} holds {what}, so it is not replaced.")
 
     def read(self, source: str, options: ReadOptions) -> Any:
         version = None
+        self.spare(_places(self.spark, source) if self.outputs else ())
         if source.startswith("example:"):
             frame = _example(source)
             frame = frame if self.spark is None else self.spark.createDataFrame(frame)
@@ -56,6 +68,8 @@ class Workspace:
 
     def open_records(self, source: str, options: ReadOptions) -> Records:
         records = open_records(source, self.spark, options)
+        for table in _event_tables(self.spark, source) if self.outputs else ():
+            self.spare(_places(self.spark, table))
         self.inputs.append(_identity(source, None, None))
         return records
 
@@ -90,8 +104,40 @@ class Workspace:
         return len(frame) if self.spark is None else frame.count()
 
 
+def _places(spark: Any, source: str, *, through: bool = True) -> set[str]:
+    """Every name of `source`; and with `through`, of what its links and views lead to."""
+    path = Path(source).expanduser()
+    if spark is None or path.exists() or not (through or is_remote(source)):
+        files = part_files(path) if through else []
+        return {canonical(str(place)) for place in (source, *files)}
+    from hits_spark.spark.sources import places_of
+
+    return places_of(spark, source, through)
+
+
+def _event_tables(spark: Any, source: str) -> list[str]:
+    """What is read of a schema or a folder of records, which may hold the output as well."""
+    path, inside = Path(source).expanduser(), set()
+    if is_remote(source):
+        from hits_spark.spark.sources import existing_tables, files_under
+
+        if not is_uri(source):
+            names = existing_tables(spark, source.removeprefix(TABLE_PREFIX), omop.TABLES)
+            return [f"{source}.{name}" for name in names] or [source]
+        inside = {file.partition("/")[0] for file in files_under(spark, source)}
+    elif path.is_dir():
+        inside = {entry.name for entry in path.iterdir()}
+    known = (name for name in inside if name.partition(".")[0].lower() in (*omop.TABLES, "data"))
+    return [f"{source}/{name}" for name in known] or [source]
+
+
 def _identity(source: str, frame: Any, version: int | None) -> Input:
     path = Path(source).expanduser()
+    if version is not None and source.startswith(TABLE_PREFIX):
+        from hits_spark.spark.sources import described
+
+        facts = described(frame.sparkSession, source.removeprefix(TABLE_PREFIX))[0]
+        return Input(source, version, [], is_delta=facts["Provider"] == "delta")
     if version is not None or source.startswith("example:"):
         return Input(source, version, [])
     if not is_uri(source) and path.exists():
@@ -106,21 +152,25 @@ def _identity(source: str, frame: Any, version: int | None) -> Input:
 
 
 @contextmanager
-def open_workspace(config: Config) -> Iterator[Workspace]:
+def open_workspace(config: Config, replaced: Sequence[Path | str] = ()) -> Iterator[Workspace]:
+    def on(spark: Any) -> Workspace:
+        names = {p: out for out in map(str, replaced) for p in _places(spark, out, through=False)}
+        return Workspace(spark, outputs=names)
+
     if config.engine == "local":
-        yield Workspace(None)
+        yield on(None)
     elif obstacle := _spark_obstacle(config.master):
         if config.engine == "spark" or config.master:
             raise HITSError(f"Spark cannot run: {obstacle}. Install it, or use --engine local.")
         warn(finding("no-spark", obstacle=obstacle))
-        yield Workspace(None)
+        yield on(None)
     else:
         from hits_spark.spark.session import session
 
         log.info("Starting Spark")
         tables = any(str(value).startswith(TABLE_PREFIX) for value in vars(config).values())
         with session(config.master, tables=tables) as spark:
-            yield Workspace(spark)
+            yield on(spark)
 
 
 def _spark_obstacle(master: str | None) -> str | None:

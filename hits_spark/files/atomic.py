@@ -13,6 +13,7 @@ from pathlib import Path
 
 from hits_spark.errors import HITSError
 from hits_spark.files.claims import Claim, LocalClaimStore, claimed
+from hits_spark.files.formats import is_delta
 
 _AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
@@ -83,6 +84,20 @@ def already_exists(target: object) -> HITSError:
     return HITSError(f"{target} already exists. Pass --overwrite to replace it, or choose another.")
 
 
+def behind_the_log(target: object) -> HITSError:
+    return HITSError(
+        f"{target} belongs to a Delta or Iceberg table, whose files only a commit may change. On "
+        "Spark, give it as table:NAME, or as a URI with --output-format delta; or choose another."
+    )
+
+
+def require_plain(path: Path) -> None:
+    """Refuse a folder that is in a table with a log, or that holds one."""
+    logs = ("_delta_log", "metadata/*.metadata.json")
+    if path.is_dir() and (is_delta(path) or any(any(path.rglob(log)) for log in logs)):
+        raise behind_the_log(path)
+
+
 def _check_replaceable(path: Path, overwrite: bool) -> None:
     if not path.exists():
         return
@@ -95,6 +110,7 @@ def _check_replaceable(path: Path, overwrite: bool) -> None:
         )
     if not overwrite and any(path.iterdir()):
         raise already_exists(path)
+    require_plain(path)
 
 
 def _set_aside(path: Path) -> Path:

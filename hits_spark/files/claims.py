@@ -11,6 +11,7 @@ import socket
 import threading
 import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -22,7 +23,10 @@ from hits_spark.errors import HITSError
 LEASE_SECONDS = 600
 _RENEWAL_SECONDS = 30
 _SECONDS_TO_STEP_BACK = 30
-_HOST = re.sub(r"[^A-Za-z0-9.]", "_", socket.gethostname())[:40]
+_MOST_LOST_POSTS = 5
+_NAME = socket.gethostname()
+# With a checksum, since the names of sibling pods differ only at the end.
+_HOST = f"{re.sub(r'[^A-Za-z0-9.]', '_', _NAME)[:40]}.{zlib.crc32(os.fsencode(_NAME)):08x}"
 
 
 class ClaimStore(Protocol):
@@ -95,7 +99,7 @@ def claimed(store: ClaimStore, target: object, patience: float = 2) -> Iterator[
 
 
 def _acquire(claim: Claim, patience: float) -> None:
-    store, start = claim.store, time.monotonic()
+    store, start, posts = claim.store, time.monotonic(), 0
     while True:
         posted = store.posted()
         is_posted = posted.pop(claim.job, None) is not None
@@ -103,8 +107,13 @@ def _acquire(claim: Claim, patience: float) -> None:
         if not rivals and is_posted:
             break
         if not rivals:
+            if posts == _MOST_LOST_POSTS:
+                raise HITSError(f"A claim on {claim.target} never shows. Check who may list it.")
+            time.sleep(0.05 * posts)
             store.post(claim.job)
+            posts += 1
             continue
+        posts = 0
         # Of jobs that start together, all but the first by name step back. It waits for them.
         is_first = is_posted and claim.job < rivals[0]
         if is_posted and not is_first:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 
 from hits_spark.errors import HITSError
+from hits_spark.files.atomic import require_plain
 from hits_spark.files.formats import part_files
 from hits_spark.tables.labels import quoted
 
@@ -51,26 +52,27 @@ def levels_of(file: str) -> list[str]:
 def require_same_levels(target: object, earlier: Sequence[str], new: Sequence[str]) -> None:
     if list(earlier) != list(new):
         raise HITSError(
-            f"{target} is partitioned by {quoted(earlier) or 'nothing'}, and this batch by "
-            f"{quoted(new)}. Append to another output, or give the same `partition_by`."
+            f"{target} is partitioned by {quoted(earlier) or 'nothing'}, and these rows by "
+            f"{quoted(new)}. Write to another output, or give the same `partition_by`."
         )
 
 
 def require_same_columns(
     target: object, earlier: Mapping[str, str], new: Mapping[str, str]
 ) -> None:
-    """Of names and types. Batches that disagree could not be read as one table."""
+    """Of names and types. Rows that disagree could not be read as one table."""
     if odd := [name for name in {**earlier, **new} if earlier.get(name) != new.get(name)]:
         raise HITSError(
-            f"This batch differs from those in {target} in {quoted(odd)}: the first is "
+            f"These rows differ from those in {target} in {quoted(odd)}: the first is "
             f"{new.get(odd[0], 'absent')} here and {earlier.get(odd[0], 'absent')} there. Choose "
-            "the columns with `keep`, or append to another output."
+            "the columns with `keep`, or write to another output."
         )
 
 
 def require_appendable(target: Path, batches: Path, format: str) -> None:
     """Compare the staged folder `batches` with the local folder that it is to join."""
-    earlier, new = (part_files(folder) if folder.is_dir() else [] for folder in (target, batches))
+    require_plain(target)
+    earlier, new = (part_files(folder) if folder.exists() else [] for folder in (target, batches))
     if not (earlier and new):
         return
     require_same_levels(

@@ -1,6 +1,7 @@
 """Which files a source is made of, and in what format."""
 
 import os
+import posixpath
 import re
 from collections import deque
 from collections.abc import Sequence
@@ -36,6 +37,17 @@ _USUAL_EXPANSION = 5
 
 def is_uri(location: str) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+:/", location) is not None
+
+
+def canonical(place: str) -> str:
+    """One spelling for a path or a URI."""
+    uri = re.fullmatch(r"([A-Za-z][\w+.-]+):(?://([^/]*))?(/.*)", place)
+    scheme, host, path = (uri[1].lower(), uri[2] or "", uri[3]) if uri else ("file", "", place)
+    if scheme == "dbfs" and not path.startswith("/Volumes/"):
+        path = f"/dbfs{path}"  # as Databricks mounts it
+    if scheme in ("file", "dbfs"):
+        return str(Path(path).expanduser().resolve())
+    return f"{re.sub('^s3[an]$', 's3', scheme)}://{host}{posixpath.normpath(path)}".rstrip("/")
 
 
 def named_format(name: str, among: Sequence[str] = FORMATS) -> str:

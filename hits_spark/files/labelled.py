@@ -1,7 +1,10 @@
 """Read the files of SAS, Stata and SPSS, with their value labels and missing codes."""
 
+import codecs
+import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +13,22 @@ import pyarrow.compute as pc
 
 from hits_spark.checks.finding import finding, warn
 from hits_spark.errors import HITSError
-from hits_spark.files.compression import compression_of, seekable
+from hits_spark.files.compression import blocks, compression_of, joined, seekable
 from hits_spark.files.formats import library
 from hits_spark.files.options import ReadOptions
 from hits_spark.files.typed import tidy
 from hits_spark.tables.labels import label_of, quoted
 
 PROGRAMS = {"sas7bdat": "SAS", "xpt": "SAS", "dta": "Stata", "sav": "SPSS"}
-_XPT_RECORD_BYTES = 80
+_XPT_RECORD_BYTES, _XPT_MEMBER = 80, b"HEADER RECORD*******MEMB"
+# A date is a number that only its display format gives away. These the library does not know.
+_DATES = {
+    "extra_date_formats": r"%-?t?d.*|(DAY|(DOW|MON)NAME|(YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY"
+    r"|JUL(DAY|IAN)|QTRR?|(WEEK|WORD)DAT[EX]|WEEKDAY|(YY)?WEEK[UVW]|YEAR|YYMON|MINGUO|NENGO"
+    r"|([EB]|IS)8601DA|NLDATE[A-Z]*|EURDF(?!DT)[A-Z]+|(Q|MO|WK)YR)[\d.]*",
+    "extra_datetime_formats": r"%-?t[cC](?!HH:MM(:SS)?$).*|(([EB]|IS)8601(D[NXZ]|LX)|EURDFDT"
+    r"|DT(MONYY|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*)[\d.]*",
+}
 
 
 def read_labelled(format: str, path: Path, options: ReadOptions) -> pa.Table:
@@ -48,15 +59,27 @@ def _parsed(format: str, path: Path, options: ReadOptions) -> tuple[dict[str, An
     # A transport file does not say how many rows it has, so a cut would go unnoticed.
     if format == "xpt" and not compression_of(path) and path.stat().st_size % _XPT_RECORD_BYTES:
         raise damaged
+    # The library would read a second table's header and bytes as rows of the first.
+    if format == "xpt" and joined(blocks(path)).getvalue().count(_XPT_MEMBER) > 1:
+        raise HITSError(f"{path} holds several tables. Export one to a file of its own.")
+    encoding = options.encoding
+    with suppress(LookupError):  # the library takes iconv's names, and not Python's
+        encoding = encoding and codecs.lookup(encoding).name.removesuffix("-sig").replace("_", "-")
+    encoding = "macintosh" if encoding == "mac-roman" else encoding
     try:
-        values, about = read(seekable(path), encoding=options.encoding, output_format="dict")
+        about = read(seekable(path), encoding=encoding, output_format="dict", metadataonly=True)[1]
+        shown = set(filter(None, about.original_variable_types.values()))
+        dates = {key: [s for s in shown if re.fullmatch(_DATES[key], s)] for key in _DATES}
+        values, about = read(seekable(path), encoding=encoding, output_format="dict", **dates)
         if format == "sas7bdat" and (catalog := _catalog(path)):
-            formats = readstat.read_sas7bcat(str(catalog), encoding=options.encoding)[1]
+            formats = readstat.read_sas7bcat(str(catalog), encoding=encoding)[1]
             about.variable_value_labels = {
                 name: formats.value_labels.get(format_name, {})
                 for name, format_name in about.variable_to_label.items()
             }
-    except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError, OverflowError):
+    except OverflowError:
+        raise HITSError(f"{path} has a date outside the years 1 to 9999. Correct it.") from None
+    except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError):
         raise damaged from None
     return values, about
 

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
-from urllib.parse import urlparse
 
 import mlflow
 from mlflow.entities import Dataset, DatasetInput
@@ -18,7 +17,7 @@ from hits_spark.cohorts.built import Recruitment
 from hits_spark.core.status import Status
 from hits_spark.diagnostics.drift import ScoreSummary
 from hits_spark.diagnostics.negative_controls import NegativeControls
-from hits_spark.files.formats import TABLE_PREFIX
+from hits_spark.files.formats import TABLE_PREFIX, is_uri
 from hits_spark.mlflow.registry import origin
 from hits_spark.mlflow.runs import tracked_run
 from hits_spark.mlflow.store import explained, without_secrets
@@ -136,6 +135,7 @@ class Input:
     location: str
     version: int | None  # of a Delta or an Iceberg table
     files: list[str]  # what tells one state of each file from another
+    is_delta: bool = True  # if it has a version
 
 
 def log_inputs(inputs: Iterable[Input]) -> None:
@@ -150,7 +150,13 @@ def _dataset(table: Input) -> Dataset:
     name = location.removeprefix(TABLE_PREFIX)
     source = {"uri" if name == location else "table_name": name, "version": table.version}
     state = hashlib.sha256(json.dumps([source, sorted(table.files)]).encode()).hexdigest()
-    kind = (urlparse(name).scheme or "local") if name == location else "spark"
+    # Only kinds that MLflow can parse: Unity Catalog parses them all when a model is registered.
+    kind = "spark" if name != location or is_uri(name) else "local"
+    if table.version is not None and table.is_delta:
+        kind, key = "delta_table", "path" if name == location else "delta_table_name"
+        source |= {key: name, "delta_table_version": table.version}
+    elif is_uri(name):
+        source["path"] = name
     return Dataset(name[-_LONGEST_DATASET_NAME:], state[:16], kind, json.dumps(source))
 
 

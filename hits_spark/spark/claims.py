@@ -26,7 +26,8 @@ class HadoopFolder:
     """A folder on a Hadoop file system, with its claims as hidden files beside it."""
 
     def __init__(self, spark: SparkSession, uri: str) -> None:
-        self._path_of = spark._jvm.org.apache.hadoop.fs.Path  # type: ignore[union-attr]
+        self._hadoop = spark._jvm.org.apache.hadoop.fs  # type: ignore[union-attr]
+        self._path_of = self._hadoop.Path
         self.path = self._path_of(uri)
         if self.path.getParent() is None:
             raise HITSError(f"{uri} is the root of a file system. Name a folder inside it.")
@@ -43,6 +44,13 @@ class HadoopFolder:
         if not self.system.rename(old, new):
             raise HITSError(f"Cannot rename {old} to {new}. Check the permissions, and run again.")
 
+    def restore(self) -> None:
+        """Bring back what a job had set aside when it was killed between two renames."""
+        for batch, previous in self._besides("previous", "{,*=*}").items():
+            if not self.system.exists(path := self.inside(batch) if batch else self.path):
+                self.move(previous.getPath(), path)
+            self.system.delete(previous.getPath(), True)
+
     def post(self, job: str) -> None:
         self.system.create(self.beside(f"claim-{job}"), True).close()
 
@@ -50,11 +58,15 @@ class HadoopFolder:
         self.system.delete(self.beside(f"claim-{job}"), False)
 
     def posted(self) -> dict[str, float]:
-        pattern = self._path_of(without_globs(self.beside("claim-").toString()) + "*")
-        return {
-            claim.getPath().getName().rpartition(".claim-")[2]: claim.getModificationTime() / 1000
-            for claim in self.system.globStatus(pattern) or ()
-        }
+        return {job: f.getModificationTime() / 1000 for job, f in self._besides("claim-").items()}
+
+    def _besides(self, start: str, rest: str = "*") -> dict[str, Any]:
+        """The status of each hidden neighbour whose ending starts so, by the rest of its name."""
+        parent, start = self.path.getParent(), self.beside(start).getName()
+        # Not `globStatus`, which fails on any neighbour that has a colon in its name.
+        ours = self._hadoop.GlobFilter(without_globs(start) + rest)
+        found = self.system.listStatus(parent, ours) if self.system.exists(parent) else ()
+        return {file.getPath().getName().removeprefix(start): file for file in found}
 
 
 @dataclass(frozen=True)

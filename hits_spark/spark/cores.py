@@ -29,7 +29,8 @@ def core_count(spark: SparkSession) -> int | None:
     if is_connect(spark):
         return None
     context = spark.sparkContext
-    return max(1, context.defaultParallelism // int(context.getConf().get("spark.task.cpus", "1")))
+    each = float(context.getConf().get("spark.task.cpus", "1"))
+    return max(1, int(context.defaultParallelism / each))
 
 
 def evened_out(frame: DataFrame) -> DataFrame:

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -19,12 +21,13 @@ from hits_spark.checks.finding import finding, warn
 from hits_spark.errors import HITSError
 from hits_spark.files import formats
 from hits_spark.files.columnar import unreadable
-from hits_spark.files.formats import is_uri, without_globs
+from hits_spark.files.formats import canonical, is_uri, without_globs
 from hits_spark.files.frames import with_common_types
 from hits_spark.files.jsonl import not_json_lines
 from hits_spark.files.layout import HEAD_LINES
 from hits_spark.files.options import DETECT, ReadOptions
 from hits_spark.files.read import read_arrow, tidy_names
+from hits_spark.spark.claims import HadoopFolder, has_jvm
 from hits_spark.spark.csv_source import head_bytes, read_csv
 from hits_spark.tables.quoting import column_sql, identifier
 
@@ -53,7 +56,7 @@ def read_with_version(
             frame = _from_arrow(spark, read_arrow(source, options))
     elif is_local:
         frame = _read_local(spark, source, options)
-    elif options.format == "delta" or _exists(spark, f"{source.rstrip('/')}/_delta_log"):
+    elif options.format == "delta" or in_delta(spark, source):
         frame, version = _read_delta(spark, source)
     else:
         frame = _read_remote(spark, source, options)
@@ -104,10 +107,15 @@ def _read_local(spark: SparkSession, source: str, options: ReadOptions) -> DataF
     return _read_files(spark, source, without_globs(spark_path(path)), parts, format, options)
 
 
+def listed(spark: SparkSession, pattern: str) -> list[str]:
+    """The data files at any depth, as the file system names them."""
+    reader = spark.read.option("recursiveFileLookup", True).format("binaryFile")
+    return sorted(map(unquote, reader.load(pattern).inputFiles()))
+
+
 def _read_remote(spark: SparkSession, source: str, options: ReadOptions) -> DataFrame:
     try:
-        listing = spark.read.option("recursiveFileLookup", True).format("binaryFile").load(source)
-        files = sorted(unquote(file) for file in listing.inputFiles())
+        files = listed(spark, source)
     except AnalysisException:
         raise HITSError(f"{source} does not exist. Check the path.") from None
     except SPARK_ERRORS as error:
@@ -116,7 +124,7 @@ def _read_remote(spark: SparkSession, source: str, options: ReadOptions) -> Data
     format = formats.format_of(source, files, options.format)
     if not formats.executors_read(format, files):
         raise formats.for_the_driver(source)
-    if format == "parquet" and _exists(spark, f"{_table_root(files[0])}/_delta_log"):
+    if format == "parquet" and in_delta(spark, files[0].rpartition("/")[0]):
         raise no_delta(source)
     return _read_files(spark, source, source, files, format, options)
 
@@ -195,18 +203,14 @@ def _from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
     return spark.createDataFrame(rows, from_arrow_schema(table.schema)).toDF(*names)
 
 
-def _table_root(file: str) -> str:
-    """A file's folder, less any `column=value` levels."""
-    return re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", without_globs(file))
-
-
-def _exists(spark: SparkSession, path: str) -> bool:
-    """Whether Spark can list the path. One it cannot reach is reported when it is read."""
-    try:
-        _analysed(spark.read.format("binaryFile").load(path))
-    except SPARK_ERRORS:
-        return False
-    return True
+def in_delta(spark: SparkSession, uri: str) -> bool:
+    """Whether the folder is a Delta table or a partition of one. False if it is out of reach."""
+    log = re.sub(r"(/[^/]*=[^/]*)*/*$", "", uri) + "/_delta_log"
+    with suppress(*SPARK_ERRORS):
+        if has_jvm(spark):
+            return (folder := HadoopFolder(spark, log)).system.exists(folder.path)
+        return bool(spark.read.format("binaryFile").load(without_globs(log)).schema)
+    return False
 
 
 def _analysed(frame: DataFrame) -> DataFrame:
@@ -215,11 +219,36 @@ def _analysed(frame: DataFrame) -> DataFrame:
     return frame
 
 
-def provider_of(spark: SparkSession, name: str) -> str | None:
-    """The table's format, or None for a view."""
-    facts = spark.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()
-    # The last, since the list starts with the columns, and one may be called Provider.
-    return {label: value.lower() for label, value, _ in facts if value}.get("Provider")
+def described(spark: SparkSession, name: str) -> tuple[dict[str, str], list[str]]:
+    """What the catalog says of a table, and its partition columns."""
+    rows = spark.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()
+
+    def section(title: str) -> dict[str, str]:
+        start = next((at + 1 for at, row in enumerate(rows) if row[0] == title), len(rows))
+        return {row[0]: row[1] for row in takewhile(lambda row: row[0], rows[start:])}
+
+    facts = section("# Detailed Table Information")
+    levels = [name for name in section("# Partition Information") if name != "# col_name"]
+    return facts and facts | {"Provider": facts.get("Provider", "").lower()}, levels
+
+
+def places_of(spark: SparkSession, source: str, through_views: bool) -> set[str]:
+    """What the catalog and the file system call a table or a URI, and its files."""
+    name, places, files = source.removeprefix(formats.TABLE_PREFIX), set(), []
+    # What is missing is reported when it is read.
+    with suppress(AnalysisException):
+        if name == source:
+            places.add(canonical(source))
+            files = listed(spark, source if through_views else without_globs(source))
+        elif spark.catalog.tableExists(name):
+            plan = spark.sql(f"EXPLAIN EXTENDED SELECT 1 FROM {name}").collect()[0][0]
+            names = re.findall(r"SubqueryAlias (.*)", plan)[: None if through_views else 1]
+            places |= {formats.TABLE_PREFIX + name.lower() for name in names}
+            if location := described(spark, name)[0].get("Location"):
+                places.add(canonical(location))
+            with suppress(*SPARK_ERRORS):  # a governed table does not show its files
+                files = list(map(unquote, spark.table(name).inputFiles()))
+    return places | set(map(canonical, files))
 
 
 def at_one_version(
@@ -231,13 +260,21 @@ def at_one_version(
     """
     spark = frame.sparkSession
     try:
-        version = _current_version(spark, name, provider or provider_of(spark, name))
+        provider = provider or described(spark, name)[0].get("Provider")
+        version = _current_version(spark, name, provider)
         if version is None:
             return frame, None
-        return spark.sql(f"SELECT * FROM {name} VERSION AS OF {version}"), version
+        pinned = spark.sql(f"SELECT * FROM {name} VERSION AS OF {version}")
+        # Iceberg gives a snapshot its old columns. One dropped and added again is last, and empty.
+        filled = f"{column_sql(frame.columns[-1])} IS NOT NULL"
+        shapes = ((each.dtypes, each.where(filled).isEmpty()) for each in (pinned, frame))
+        if provider == "delta" or next(shapes) == next(shapes):
+            return pinned, version
+        cause = "its columns have changed since its last snapshot"
     except SPARK_ERRORS as error:  # as for a table with a row filter
-        warn(finding("unpinned-table", table=name, error=type(error).__name__))
-        return frame, None
+        cause = type(error).__name__
+    warn(finding("unpinned-table", table=name, error=cause))
+    return frame, None
 
 
 def _current_version(spark: SparkSession, name: str, provider: str | None) -> int | None:
@@ -252,13 +289,12 @@ def _current_version(spark: SparkSession, name: str, provider: str | None) -> in
 
 def files_under(spark: SparkSession, uri: str) -> list[str]:
     """Relative to the folder."""
-    reader = spark.read.option("recursiveFileLookup", True).format("binaryFile")
     try:
-        files = reader.load(without_globs(uri)).inputFiles()
+        files = listed(spark, without_globs(uri))
     except SPARK_ERRORS:
         raise HITSError(f"Spark cannot list {uri}. Check the path.") from None
     root = urlsplit(uri).path.rstrip("/") + "/"
-    return sorted(unquote(urlsplit(file).path).removeprefix(root) for file in files)
+    return [re.sub(r"^[^/]*(//[^/]*)?", "", file).removeprefix(root) for file in files]
 
 
 def existing_tables(spark: SparkSession, schema: str, names: Iterable[str]) -> list[str]:

@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -98,3 +99,35 @@ def test_the_working_directory_is_never_replaced(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(HITSError, match="working directory"):
         publish(tmp_path, "text", overwrite=True)
+
+
+POD = """
+import os, socket, sys
+socket.gethostname = lambda: "hits-nightly-scoring-rheumatology-cohort-29461560-" + sys.argv[1]
+os.getpid = lambda: 2**31 - 1  # in a container of its own, so no such process shows here
+from pathlib import Path
+from hits_spark.files.claims import LocalClaimStore, claimed
+
+with claimed(LocalClaimStore(Path(sys.argv[2])), "out", 0):
+    print("mine", flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_the_claim_of_a_sibling_pod_is_respected(tmp_path):
+    first, second = ([sys.executable, "-c", POD, pod, tmp_path / "out"] for pod in ("x7", "b9"))
+    with subprocess.Popen(first, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline().strip() == b"mine"
+        refused = subprocess.run(second, input="", capture_output=True, text=True)
+    assert "Another job" in refused.stderr
+
+
+def test_a_claim_that_never_shows_ends_in_an_error(tmp_path):
+    class Unlisted(LocalClaimStore):
+        def posted(self):
+            assert next(listings) < 100
+            return {}
+
+    listings = itertools.count()
+    with pytest.raises(HITSError, match="never shows"), claims.claimed(Unlisted(tmp_path), "out"):
+        pass

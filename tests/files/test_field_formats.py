@@ -118,6 +118,50 @@ def test_sas_transport(read, readstat, tmp_path):
         read(path)
 
 
+def test_a_transport_file_of_two_tables(read_local, readstat, tmp_path):
+    path = tmp_path / "cohort.xpt"
+    readstat.write_xport(pd.DataFrame(TABLE), path, file_format_version=5)
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])  # less the library's header
+    with pytest.raises(HITSError, match="several tables"):
+        read_local(path)
+
+
+@pytest.mark.parametrize(
+    ("ending", "display", "stored", "expected"),
+    [
+        ("dta", "%tdnn/dd/CCYY", 366, datetime.date(1961, 1, 1)),
+        ("dta", "%tcDDmonCCYY_HH:MM", 60_000, datetime.datetime(1960, 1, 1, 0, 1)),
+        ("dta", "%tcHH:MM", 60_000, datetime.time(0, 1)),
+        ("xpt", "WORDDATE18.", 366, datetime.date(1961, 1, 1)),
+        ("xpt", "E8601DZ20.", 60, datetime.datetime(1960, 1, 1, 0, 1)),
+        ("xpt", "DOLLAR8.", 60, 60),
+        ("sav", "MOYR8", 86_400, datetime.date(1582, 10, 15)),
+    ],
+)
+def test_a_date_in_any_display_format(
+    read_local, readstat, tmp_path, ending, display, stored, expected
+):
+    path, write = tmp_path / f"t.{ending}", f"write_{ending.replace('xpt', 'xport')}"
+    frame = pd.DataFrame({"seen": [float(stored)]})
+    getattr(readstat, write)(frame, path, variable_format={"seen": display})
+    assert read_local(path) == {"seen": [expected]}
+
+
+def test_a_far_date_is_not_called_damage(read_local, readstat, tmp_path):
+    path = tmp_path / "t.dta"
+    readstat.write_dta(
+        pd.DataFrame({"seen": [99_999_999.0]}), path, variable_format={"seen": "%td"}
+    )
+    with pytest.raises(HITSError, match="a date outside the years"):
+        read_local(path)
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "utf-8-sig", "euc_jp", "LATIN-9", "macintosh"])
+def test_an_encoding_by_pythons_name_or_iconvs(read_local, readstat, tmp_path, encoding):
+    readstat.write_sav(pd.DataFrame(TABLE), tmp_path / "t.sav")
+    assert read_local(tmp_path / "t.sav", encoding=encoding) == TABLE
+
+
 def test_xls_with_a_title_and_merged_cells(read, tmp_path):
     pytest.importorskip("python_calamine")
     book = pytest.importorskip("xlwt").Workbook()

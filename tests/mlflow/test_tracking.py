@@ -1,3 +1,4 @@
+import json
 import re
 import socket
 import time
@@ -7,6 +8,7 @@ import pytest
 
 from hits_spark import HITSError
 from hits_spark import mlflow as tracking
+from hits_spark.mlflow.logbook import Input, log_inputs
 from hits_spark.mlflow.registry import origin
 from tests.mlflow.support import assert_same_scores, client, mixed_cohort, store_uri
 from tests.support import fit
@@ -139,3 +141,24 @@ def test_a_file_that_is_no_database_is_refused(tmp_path):
     uri = f"sqlite:///{tmp_path}/notes.db"
     with pytest.raises(HITSError, match="not a database"), tracking.tracked_run("x", uri):
         pass
+
+
+@pytest.mark.parametrize(
+    ("place", "version", "expected"),
+    [
+        ("s3a://bucket/cohort", None, {"path": "s3a://bucket/cohort"}),
+        ("dbfs:/cohort", None, {"path": "dbfs:/cohort"}),
+        ("file:/cohort", None, {"path": "file:/cohort"}),
+        ("example:nhefs", None, {"uri": "example:nhefs"}),
+        ("table:ra.cohort", None, {"table_name": "ra.cohort"}),
+        ("s3a://bucket/cohort", 7, {"path": "s3a://bucket/cohort", "delta_table_version": 7}),
+        ("table:spark_catalog.ra.cohort", 7, {"delta_table_version": 7}),
+    ],
+)
+def test_mlflow_parses_each_input_that_is_logged(place, version, expected):
+    """As Unity Catalog's registry does. Parsing opens nothing."""
+    with tracking.tracked_run("inputs", store_uri(), "inputs") as run:
+        log_inputs([Input(place, version, [])])
+        (used,) = mlflow.get_run(run.info.run_id).inputs.dataset_inputs
+    assert expected.items() <= mlflow.data.get_source(used).to_dict().items()
+    assert json.loads(used.dataset.source)["version"] == version

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from hits_spark import HITSError, with_codes
+from tests.platform import destinations
 from tests.platform.test_connect import remote, server  # noqa: F401
 from tests.support import assert_same_effects, fit, make_cohort
 from tests.watching import before_second_pass
@@ -63,3 +64,12 @@ def test_a_binary_fit_of_codes_with_and_without_kept_rows(session, monkeypatch, 
     local = with_codes(cohort, long, id="id")
     model = fit(with_codes(*frames, id="id"), family="binomial")
     assert_same_effects(model.transform(local), fit(local, family="binomial").transform(local))
+
+
+@pytest.mark.parametrize("kind", [*destinations.FOLDERS, *destinations.TABLES])
+def test_a_destination_gets_all_the_rows_or_is_untouched(session, kind, tmp_path):
+    destinations.assert_kind_survives(session, kind, tmp_path)
+
+
+def test_a_job_does_not_replace_what_it_reads(session, tmp_path, capsys):
+    destinations.assert_inputs_are_spared(session, tmp_path, capsys)

@@ -108,6 +108,7 @@ def test_a_table_is_overwritten_with_other_columns(spark, monkeypatch):
     monkeypatch.setattr(DataFrameWriter, "option", option)
     monkeypatch.setattr(DataFrameWriter, "saveAsTable", save_as_table)
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "17.3")
+    monkeypatch.setattr("hits_spark.spark.sinks.VERSIONED", ("parquet",))
     for columns in (["id"], ["id", "id AS more"]):
         write_spark(spark.range(3).selectExpr(*columns), "table:widened", overwrite=True)
     assert spark.table("widened").columns == ["id", "more"]
