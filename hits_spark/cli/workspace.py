@@ -67,9 +67,9 @@ class Workspace:
         return frame
 
     def open_records(self, source: str, options: ReadOptions) -> Records:
-        records = open_records(source, self.spark, options)
         for table in _event_tables(self.spark, source) if self.outputs else ():
             self.spare(_places(self.spark, table))
+        records = open_records(source, self.spark, options)
         self.inputs.append(_identity(source, None, None))
         return records
 
@@ -118,7 +118,7 @@ def _places(spark: Any, source: str, *, through: bool = True) -> set[str]:
 def _event_tables(spark: Any, source: str) -> list[str]:
     """What is read of a schema or a folder of records, which may hold the output as well."""
     path, inside = Path(source).expanduser(), set()
-    if is_remote(source):
+    if spark is not None and is_remote(source):
         from hits_spark.spark.sources import existing_tables, files_under
 
         if not is_uri(source):

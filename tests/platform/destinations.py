@@ -150,7 +150,7 @@ def assert_kind_survives(spark, kind, tmp_path):
 
 
 def hits(command, *flags):
-    return main([command, f"--tracking-uri={store_uri()}", "--overwrite", *flags])
+    return main([command, *flags, f"--tracking-uri={store_uri()}", "--overwrite"])
 
 
 def assert_inputs_are_spared(spark, folder, capsys):
@@ -172,6 +172,8 @@ def assert_inputs_are_spared(spark, folder, capsys):
     for name, place in (("own", data), ("twin", data), ("own_events", folder / "events/scores")):
         spark.sql(f"CREATE TABLE {name} USING parquet LOCATION '{place}'")
     spark.sql("CREATE VIEW own_view AS SELECT * FROM own")
+    spark.sql("CREATE SCHEMA own_omop")
+    spark.sql("CREATE TABLE own_omop.person (person_id LONG) USING parquet")
     earlier, other = files(), f"--data={folder}/other.parquet"
     roles = ["--treatment=arm", "--treated=new", "--control=usual", "--outcome=y"]
     for command, *flags in [
@@ -183,11 +185,14 @@ def assert_inputs_are_spared(spark, folder, capsys):
         ("score", f"--data=file:{folder}/l*e/scores", f"--output={folder}/lake"),
         ("score", other, "--codes=table:own", "--codes-code=arm", "--output=table:twin"),
         ("score", other, f"--model={folder}/kept/scores", f"--output=file:{folder}/kept"),
+        ("score", f"{folder}/cohort.yaml", "--at=2020-01-01", "--data=table:own_omop",
+         "--output=table:own_omop.person"),
         ("fit", "--data=table:own", f"--output={folder}/lake", *roles),
         ("fit", f"{folder}/cohort.yaml", "--data=table:own_events", f"--output={folder}/events",
          "--horizon=90", "--event-is=bad"),
     ]:  # fmt: skip
-        model = [f"--model={folder}/model", "--keep=id"] if command == "score" else []
-        assert hits(command, *model, *flags) == 2, flags
+        needs_model = command == "score" and "--model" not in str(flags)
+        model = [f"--model={folder}/model"] if needs_model else []
+        assert hits(command, *flags, *model) == 2, flags
         assert "so it is not replaced" in capsys.readouterr().err, flags
         assert files() == earlier
