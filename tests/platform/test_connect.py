@@ -122,7 +122,11 @@ def test_new_output_needs_no_overwrite_and_old_output_does(remote, place, tmp_pa
 @pytest.mark.parametrize("place", ["uri", "table"])
 def test_two_clients_that_write_together(server, remote, place, tmp_path):
     target = "table:contested" if place == "table" else (tmp_path / "scores").as_uri()
-    assert_one_whole_output([remote, SparkSession.builder.remote(server).create()], target)
+    second = SparkSession.builder.remote(server).create()
+    try:
+        assert_one_whole_output([remote, second], target)
+    finally:
+        second.stop()  # or, when Python exits, it retries the stopped server for minutes
 
 
 def test_batches_are_appended_under_a_uri(remote, tmp_path, monkeypatch):
