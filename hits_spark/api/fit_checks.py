@@ -11,7 +11,7 @@ from hits_spark.api.specification import Specification
 from hits_spark.checks.finding import Finding, finding
 from hits_spark.checks.thresholds import FEW_CLUSTERS, FEW_EVENTS, FEWEST_EVENTS, SMALLEST_SHOWN
 from hits_spark.core.aggregates.cohort import CohortMoments, Totals
-from hits_spark.core.arrays import Array
+from hits_spark.core.arrays import Array, share_of
 from hits_spark.core.estimators.fit import Fit
 from hits_spark.core.inference.assumptions import (
     reliability_findings,
@@ -48,7 +48,7 @@ def outcome_errors(
     moments: CohortMoments, roles: Roles, family: Family, rarer: Sequence[float]
 ) -> Iterator[str]:
     for name, sums, fewer in zip(roles.arm_names, moments.arms, rarer, strict=True):
-        if family.is_timed and fewer >= FEWEST_EVENTS:
+        if family.is_timed and not family.is_risk and fewer >= FEWEST_EVENTS:
             continue  # even if all have the event, their times differ
         if sums.variance[-1] == 0 and is_yes_or_no(moments):
             yield (
@@ -167,7 +167,12 @@ def check_leaks(
     of_outcome = _NEAR_COPY if is_yes_or_no(moments) else _NEAR_COPY_OF_A_MEASUREMENT
     for original, shared, exact, near in (
         (f"the treatment {roles.treatment!r}", (variance - within) / spread, 1 - 1e-11, _NEAR_COPY),
-        (f"the outcome {roles.outcome!r}", covariance**2 / (spread * outcome), 0.99999, of_outcome),
+        (
+            f"the outcome {roles.outcome!r}",
+            share_of(covariance**2 / spread, outcome),
+            0.99999,
+            of_outcome,
+        ),
     ):
         if (copies := np.flatnonzero(shared > exact)).size:
             problems.errors.append(

@@ -362,6 +362,25 @@ def test_an_arm_may_have_hardly_any_competing_events(deaths):
     assert (scores["ite_status"] == "ok").all() and scores["ite_pooled_se"].between(0, 0.2).all()
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_with_everyone_followed_to_the_event_the_mean_time_is_the_mean():
+    table = months(tied=False).assign(event=1, same=1.0)
+    study = SCALES["time"] | {"horizon": 200, "features": ["same"]}
+    found = fit(table, **study).measures()["estimate"][["control", "treated"]]
+    np.testing.assert_allclose(found, table.groupby("arm")["y"].mean(), rtol=2e-3)
+    with pytest.raises(HITSError, match="never varies"):
+        fit(table.assign(y=200), **study)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_risk_that_is_all_but_certain_has_finite_scores():
+    table = months().assign(event=1)
+    table["y"] = np.random.default_rng(0).exponential(10 * np.exp(-3 * table["x0"]))
+    scores = fit(table, **HAZARD).transform(table, details=True, pooled=True)
+    assert scores["ite_treated"].max() == 1
+    assert not scores.select_dtypes("number").isna().any().any()
+
+
 def test_expand_finds_a_curve_in_the_log_hazard_and_none_in_a_line():
     rng, expand = np.random.default_rng(0), {"expand": ["splines", "interactions"]}
     table, _ = outcomes.proportional(rng, mean_time=False)

@@ -165,6 +165,11 @@ def _require_follow_up(sets: ByCause, follow_up: FollowUp) -> None:
             f"In one arm, fewer than {FEWEST_EVENTS} of the usable rows have the event by the "
             "horizon. Correct the rows that were left out, or widen the cohort or the outcome."
         )
+    if not (follow_up.binary or all(each.counts[:-1].any() for each in sets[0])):
+        raise HITSError(
+            f"In one arm, every event comes at the horizon, {follow_up.horizon:g}, so the time up "
+            "to there never varies. Choose a later `horizon`, or measure the risk."
+        )
     if not all(causes[0].at_risk[-1] or all_ended(causes) for causes in zip(*sets, strict=True)):
         raise HITSError(
             f"In one arm, nobody is followed until {follow_up.horizon:g}, so nothing is known of "

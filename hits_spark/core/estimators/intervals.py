@@ -80,7 +80,9 @@ class Effect(Testable):
 
     def under(self, family: Family) -> "Effect":
         """The same means on another family's link, by the delta method."""
-        etas = [family.link(self.family.mean(arm.value)) for arm in self._arms]
+        low, high = family.mean_range
+        means = (self.family.mean(arm.value).clip(low + 1e-12, high - 1e-12) for arm in self._arms)
+        etas = list(map(family.link, means))
         a, b = (
             self.family.slope(arm.value) / family.slope(eta)
             for arm, eta in zip(self._arms, etas, strict=True)
