@@ -280,7 +280,8 @@ class PooledScores:
             choice = np.where(columns["_best_arm"] == INCONCLUSIVE, choice, best)
         choice[columns["_status"] == "unsupported"] = -1
         names = np.array([*scores.arm_names, INCONCLUSIVE], object)
-        chance = 1 - benefit.p_above(options.margin)
+        # An event that is certain under both arms, in every draw, is a tie.
+        chance = np.where(benefit.value == options.margin, 0.5, 1 - benefit.p_above(options.margin))
         if scores.sign is None:
             choice[:], chance[:] = -1, np.nan
         added = effect.value, effect.se, lower, upper, chance, names[choice]

@@ -439,6 +439,14 @@ def test_what_cannot_be_fitted_is_refused(options, cause):
         HITS(treatment="arm", outcome="y", **options).fit(months().query("y < 30"))
 
 
+def test_one_last_event_does_not_make_the_risk_certain():
+    table = months(tied=False).query("y < 10")
+    table["event"] *= table["y"] < 5
+    table.loc[table.groupby("arm")["y"].idxmax(), "event"] = 1
+    with pytest.raises(HITSError, match="nobody is followed until 18"):
+        fit(table, **HAZARD)
+
+
 def test_few_events_are_not_blamed_on_the_horizons_unit():
     table = months(300)
     early = table.query("event == 1 and y <= 3")

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hits_spark.checks.thresholds import FEWEST_EVENTS
+from hits_spark.checks.thresholds import FEW_AT_HORIZON, FEWEST_EVENTS
 from hits_spark.core.aggregates.cohort import Cohort, Rows, Totals, View, section
 from hits_spark.core.aggregates.follow_up import COMPETING, EVENT, FollowUp, RiskSets, Timed
 from hits_spark.core.arrays import Array, share_of
@@ -27,6 +27,7 @@ from hits_spark.errors import HITSError
 
 ByCause = Sequence[Sequence[RiskSets]]  # and then by arm
 RATE = 1  # among an arm's levels: that of the hazard ratio, after that of the outcome
+_NEARLY_ALL = 0.05  # the share still free of any event
 
 
 def risk_sets(
@@ -178,9 +179,14 @@ def _require_follow_up(sets: ByCause, follow_up: FollowUp) -> None:
 
 
 def all_ended(causes: Sequence[RiskSets]) -> bool:
-    """Whether the last patients of an arm all had an event, which leaves nobody to follow."""
+    """Whether events, and not censoring, are why nobody is left to follow.
+
+    One last patient's event takes the curve to zero too, however many had left unharmed.
+    """
     last = np.flatnonzero(causes[0].at_risk)[-1]
-    return bool(sum(sets.per_risk(sets.struck)[last] for sets in causes) > 1 - 1e-9)
+    struck = np.sum([sets.per_risk(sets.struck) for sets in causes], axis=0)
+    many = sum(sets.counts[last] for sets in causes) >= FEW_AT_HORIZON
+    return bool(struck[last] > 1 - 1e-9 and (many or np.prod(1 - struck[:last]) < _NEARLY_ALL))
 
 
 def _fit_cause(

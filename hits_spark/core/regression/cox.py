@@ -22,9 +22,9 @@ from hits_spark.core.regression.newton import NewtonStep
 PERIODS = 16
 
 
-def periods_of(sets: RiskSets, most: int = PERIODS) -> Array:
+def periods_of(sets: RiskSets) -> Array:
     """The first step of each. They hold about as many events each, and never only a few."""
-    starts = runs_of_at_least(sets.counts, max(SMALLEST_SHOWN, sets.counts.sum() // most))
+    starts = runs_of_at_least(sets.counts, max(SMALLEST_SHOWN, sets.counts.sum() // PERIODS))
     return starts if starts.size else np.zeros(1, int)
 
 

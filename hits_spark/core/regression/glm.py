@@ -234,7 +234,8 @@ def _descend(
     )
     raise HITSError(
         f"The fit did not settle in {MOST_PASSES} passes. Most likely some features "
-        f"separate the events from the rest, as they can when events are few. {cure}, or exclude those features."
+        f"separate the events from the rest, as they can when events are few. {cure}, or "
+        "exclude those features."
     )
 
 
