@@ -109,7 +109,7 @@ def by_design(*suites: str) -> pd.DataFrame:
     table = {
         "Cohorts": patient["replications"],
         "Patients: coverage": _with_error(patient, "coverage"),
-        "length": patient["length"],
+        "length": patient["length"].map(lambda x: x if x < 1e6 else "over a million"),
         "unsupported": patient["unsupported"].map("{:.0%}".format),
         "Average: coverage": _with_error(average, "coverage"),
         "length ": average["length"],

@@ -42,7 +42,8 @@ class Design:
 # EconML can take minutes on one wide cohort, so it meets fewer of them.
 _ECONML = {"codes-n1000": 5, "narrow-one-to-ten": 10, "narrow-n200": 40}
 _FRESH_HETEROGENEITY = ((0, 500, 120), (0.25, 500, 120), (0.7, 250, 120), (1.5, 200, 300))
-_PLAIN_TO_SEE = ("sites", "hidden-harm", "log-ratio", "few-events")
+_OUTCOMES = dict.fromkeys(["sites", "hidden-harm", "log-ratio", "few-events"], 100)
+_OUTCOMES |= {"data-cut": 600, "data-cut-with-effect": 600}
 _VARIANTS = ("cv", "model-variance", "hc0", "hc1", "hc2", "lam-0.25", "lam-1")
 _WITH_VARIANTS = ("codes-n200", "heteroskedastic", "everything-n500")
 
@@ -115,9 +116,7 @@ def _designs() -> Iterator[Design]:
     for name, test in PITFALLS.items():
         yield Design(name, "pitfalls", {"default": 200}, test=test)
     for name, test in OUTCOMES.items():
-        yield Design(
-            name, "outcomes", {"default": 100 if name in _PLAIN_TO_SEE else 200}, test=test
-        )
+        yield Design(name, "outcomes", {"default": _OUTCOMES.get(name, 200)}, test=test)
     for suite, cohorts in (("pooling", POOLING_HELD_OUT), ("pooling-tuning", POOLING_TUNING)):
         for name, draw in cohorts.items():
             # An ACIC instance is one fixed cohort.

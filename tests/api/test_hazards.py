@@ -178,6 +178,8 @@ def test_every_estimate_is_near_the_truth(study):
     for estimator in ("outcome_model", "doubly_robust"):
         average = model.average_effect(table, estimator=estimator).iloc[0]
         assert abs(average.estimate - effect.mean()) < 2.5 * average.se < abs(effect.mean())
+        arms = model.measures(table, estimator=estimator)["estimate"][["control", "treated"]]
+        np.testing.assert_allclose(arms, [truth(table, study, a).mean() for a in (0, 1)], rtol=0.06)
     scores = model.transform(table[:500], pooled=True)
     for column in ("ite", "ite_pooled"):
         errors = scores[column] - effect[:500]
@@ -336,9 +338,9 @@ def test_units_and_batches_change_nothing(unit, batch, heavier):
 
 def test_sparse_rows_score_as_dense_ones_do():
     table, rng = months(3000), np.random.default_rng(0)
-    flags = rng.random((3000, 30)) < 0.1
+    flags = rng.random((3000, 120)) < 0.02  # few enough to be kept sparse
     study = SCALES["incidence"] | {"cluster": "site"}
-    coded = table.assign(codes=[{f"c{j:02}": 1 for j in np.flatnonzero(row)} for row in flags])
+    coded = table.assign(codes=[{f"c{j:03}": 1 for j in np.flatnonzero(row)} for row in flags])
     plain = table.join(pd.DataFrame(flags * 1).add_prefix("c"))
     sparse = fit(coded, **study | {"features": [*FEATURES, "codes"]}).transform(coded)
     assert_same_effects(
