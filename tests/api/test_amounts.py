@@ -88,6 +88,7 @@ def test_no_arm_is_advised_until_the_direction_is_stated():
     assert "y per unit of years" in model.with_direction(event_is="bad").overview().verdict()
 
 
+@pytest.mark.platform
 def test_spark_and_a_saved_model_give_the_same_answers(spark, tmp_path):
     table = counts(1500)[0].assign(site=np.arange(1500) // 10, w=1 + np.arange(1500) % 3)
     table.loc[::4, "arm"] = 2

@@ -309,6 +309,7 @@ def figures(model, table, scores):
     return pd.concat(averages), scores.sort_values("x0", ignore_index=True)
 
 
+@pytest.mark.platform
 def test_spark_and_a_saved_model_give_the_same_answers(spark, tmp_path):
     table, study = everything(months())
     ours, frame = fit(table, **study), spark.createDataFrame(table).repartition(3)

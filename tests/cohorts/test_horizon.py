@@ -13,6 +13,7 @@ from hits_spark.cohorts import untreated_patients
 from hits_spark.mlflow.store import using_store
 from tests.mlflow.support import assert_same_scores, last_run, store_uri
 
+pytestmark = pytest.mark.platform
 STUDY = """
 cohort: {source: events.parquet, arms: {new: [A], old: [B]}, outcome: [bleed]}
 horizon: 730

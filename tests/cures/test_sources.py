@@ -136,12 +136,14 @@ def read_by(*flags):
         return opened.read("cohort.parquet", DETECT)
 
 
+@pytest.mark.platform
 @case("no-spark")
 def test_the_local_engine_is_confirmed(finding, monkeypatch):
     monkeypatch.setattr(workspace, "find_spec", lambda name: None)
     pd.testing.assert_frame_equal(finding.drawn(read_by), finding.gone(read_by, "--engine=local"))
 
 
+@pytest.mark.platform
 @case("no-spark")
 def test_an_installed_spark_is_used(finding, spark, monkeypatch):
     with monkeypatch.context() as uninstalled:
@@ -150,6 +152,7 @@ def test_an_installed_spark_is_used(finding, spark, monkeypatch):
     assert finding.gone(read_by).sparkSession is spark
 
 
+@pytest.mark.platform
 @case("unpinned-table")
 def test_a_table_that_is_left_alone_is_fitted(finding, spark, tmp_path):
     """Without Delta Lake, Spark refuses to tell a version, as it does for a governed table."""
@@ -170,6 +173,7 @@ def test_a_table_that_is_left_alone_is_fitted(finding, spark, tmp_path):
         fit(frame)
 
 
+@pytest.mark.platform
 @case("catalog-in-memory")
 def test_scores_in_a_folder_need_no_catalog(finding, spark, tmp_path):
     """Hive's catalog needs a Spark of its own: see test_a_table_outlives_the_job."""
