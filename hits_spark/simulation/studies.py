@@ -11,7 +11,7 @@ import pandas as pd
 from hits_spark.api.model import HITS, HITSModel
 from hits_spark.core.arrays import Array
 from hits_spark.errors import HITSWarning
-from hits_spark.simulation.trial import Record
+from hits_spark.simulation.trial import Record, judged
 
 _SCORED = 1500  # patients
 
@@ -30,16 +30,6 @@ def quietly() -> Iterator[None]:
 def fit(table: pd.DataFrame, **options: Any) -> HITSModel:
     with quietly():
         return HITS(**{"treatment": "arm", "outcome": "y", "event_is": "bad"} | options).fit(table)
-
-
-def judged(name: str, estimate: Any, lower: Any, upper: Any, truth: Any) -> Record:
-    measures = {
-        "coverage": (lower <= truth) & (truth <= upper),
-        "length": upper - lower,
-        "bias": estimate - truth,
-        "mse": (estimate - truth) ** 2,
-    }
-    return {"target": name} | {key: float(np.mean(value)) for key, value in measures.items()}
 
 
 def average(name: str, model: HITSModel, truth: float, robustly_on: Any = None) -> Record:

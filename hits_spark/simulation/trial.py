@@ -133,17 +133,21 @@ def judge(
         }
 
 
+def judged(name: str, estimate: Any, lower: Any, upper: Any, truth: Any) -> Record:
+    measures = {
+        "coverage": (lower <= truth) & (truth <= upper),
+        "length": upper - lower,
+        "bias": estimate - truth,
+        "mse": (estimate - truth) ** 2,
+    }
+    return {"target": name} | {key: float(np.mean(value)) for key, value in measures.items()}
+
+
 def judge_choices(estimate: Array, limits: Any, truth: Array) -> Iterator[Record]:
     """The `loss` is the outcome forgone by giving each patient the arm that looks better."""
     lower, upper = limits
-    measures = {
-        "bias": estimate - truth,
-        "mse": (estimate - truth) ** 2,
-        "coverage": (lower <= truth) & (truth <= upper),
-        "length": upper - lower,
-        "loss": np.abs(truth) * ((estimate > 0) != (truth > 0)),
-    }
-    yield {"target": "patient"} | {name: float(np.mean(v)) for name, v in measures.items()}
+    loss = np.abs(truth) * ((estimate > 0) != (truth > 0))
+    yield judged("patient", estimate, lower, upper, truth) | {"loss": float(np.mean(loss))}
 
 
 def summarise(records: pd.DataFrame) -> pd.DataFrame:

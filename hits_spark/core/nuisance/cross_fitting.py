@@ -89,9 +89,8 @@ class ArmScores:
 # After the design, in the first pass's moments.
 _COMPETING, _OUTCOME, _RECORDED, _ARM = -4, -3, -2, -1
 
-Task = tuple[
-    str, int
-]  # "outcome", "competing", "recorded" or "arm" (against the first), and the arm
+# "outcome", "competing", "recorded" or "arm" (against the first), and the arm.
+Task = tuple[str, int]
 _CAUSES = ("outcome", "competing")
 
 
